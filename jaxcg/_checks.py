@@ -1,10 +1,12 @@
-"""Checks on the numbers that users pass as options."""
+"""Checks on what users pass as options."""
 
 import math
 import numbers
+import textwrap
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -44,3 +46,45 @@ def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> Non
         else:
             wanted = f"a whole number from {low} to {high}"
         raise ValueError(f"{name} must be {wanted}, not {value}.")
+
+
+def layout(tree: Any) -> str:
+    """The structure and shapes of a pytree, short enough for an error message."""
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
+    return textwrap.shorten(f"{jax.tree.structure(tree)} with shapes {shapes}", 400)
+
+
+def same_layout(name: str, tree: Any, model_name: str, model: Any) -> None:
+    """Require the structure and shapes of the model."""
+    if jax.tree.structure(tree) != jax.tree.structure(model) or any(
+        np.shape(a) != np.shape(b)
+        for a, b in zip(jax.tree.leaves(tree), jax.tree.leaves(model), strict=True)
+    ):
+        raise ValueError(
+            f"{name} must have the structure and shapes of {model_name}, {layout(model)}, "
+            f"but has {layout(tree)}."
+        )
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Require one of a few values."""
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+
+
+def real_scalar(source: str, value: Any) -> jax.Array:
+    """What a user's function returned, as an array, if it is one real number."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Number):
+        raise TypeError(f"{source} must return a real scalar, but returned {type(value).__name__}.")
+    array = jnp.asarray(value)
+    if array.size != 1:
+        raise TypeError(
+            f"{source} must return a real scalar, but returned an array of shape {array.shape}. "
+            "Reduce it, for example with jnp.sum."
+        )
+    if jnp.iscomplexobj(array):
+        raise TypeError(
+            f"{source} must return a real scalar, but returned a complex number. "
+            "Take jnp.real or jnp.abs of it."
+        )
+    return array.reshape(())

@@ -1,0 +1,1 @@
+"""Commands that measure jaxcg. Run each from the project's root as `python -m benchmarks.NAME`."""

@@ -1,0 +1,70 @@
+"""Rules for the first trial of each line search."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _tree
+from jaxcg._directions import Heading
+from jaxcg._names import Table
+from jaxcg._products import StepProducts
+from jaxcg._tree import Tree
+from jaxcg._searches import T
+T.update(psi=.2)
+_MOST_GROWTH = 10
+
+
+class FirstStep(NamedTuple):
+    """The first trial with no earlier step to go by, and with one."""
+
+    opening: Callable[[Tree, Array, Heading], Array]  # Of x, f(x) and the direction.
+    following: Callable[[StepProducts, Array, Heading], Array]  # Of the last step and the direction.
+
+
+def _unit_length(x: Tree, value: Array, heading: Heading) -> Array:
+    return 1 / jnp.sqrt(heading.square)
+
+
+def _fraction_of_scale(fraction: float) -> Callable[[Tree, Array, Heading], Array]:
+    """Change x by this fraction of its size, or f if x is zero, so that units do not matter."""
+
+    def opening(x: Tree, value: Array, heading: Heading) -> Array:
+        size = _tree.norm(x, math.inf).astype(value.dtype)
+        pace = _tree.norm(heading.d, math.inf).astype(value.dtype)
+        change, rate = _tree.where(size > 0, (size, pace), (jnp.abs(value), -heading.slope))
+        fr = T["psi"] if fraction == 0.2 else fraction
+        return jnp.where(change > 0, fr * change / rate, 1)
+
+    return opening
+
+
+def _one(*context: object) -> Array:
+    return jnp.asarray(1.0)
+
+
+def _same_length(p: StepProducts, step: Array, heading: Heading) -> Array:
+    return step * jnp.sqrt(p.dd / heading.square)
+
+
+def _same_step(p: StepProducts, step: Array, heading: Heading) -> Array:
+    return step
+
+
+def _last_minimum(p: StepProducts, step: Array, heading: Heading) -> Array:
+    """The step that would have been exact last time, so that it can grow after any search."""
+    return p.step * (-p.hd / jnp.maximum(p.dy, -p.hd / _MOST_GROWTH))
+
+
+FIRST_STEPS = Table(
+    "first step",
+    {
+        "adaptive": FirstStep(_fraction_of_scale(0.2), _last_minimum),
+        "same-length": FirstStep(_unit_length, _same_length),
+        "hager-zhang": FirstStep(_fraction_of_scale(0.01), _same_step),
+        "quasi-newton": FirstStep(_fraction_of_scale(0.2), _one),
+        "one": FirstStep(_one, _one),
+    },
+)

@@ -1,0 +1,47 @@
+"""A `while_loop` that carries its scalars packed into a few short vectors.
+
+XLA compiles and launches one kernel for each scalar that a loop carries, and repeats in each the
+logic they share. A solver carries dozens, so packing them cuts about a third off the compile time.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+Carry = TypeVar("Carry")
+
+_WIDTH = 8  # XLA's CPU backend does not fuse a concatenation of more operands.
+
+
+def while_loop(goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry) -> Carry:
+    """`lax.while_loop`, for a carry whose leaves are arrays."""
+    model, structure = jax.tree.flatten(start)
+    by_dtype: dict[Any, list[int]] = {}
+    for position, leaf in enumerate(model):
+        if leaf.ndim == 0:
+            by_dtype.setdefault(jnp.dtype("int32" if leaf.dtype == bool else leaf.dtype), []).append(position)
+    # Dealt out like cards, so that no vector is constant: XLA would unpack it ahead of the loop.
+    groups = [
+        (dtype, positions[first::count])
+        for dtype, positions in by_dtype.items()
+        for count in [math.ceil(len(positions) / _WIDTH)]
+        for first in range(count)
+    ]
+
+    def pack(carry: Carry) -> tuple[list[Any], list[Any]]:
+        leaves = structure.flatten_up_to(carry)
+        vectors = [jnp.stack([leaves[i].astype(dtype) for i in group]) for dtype, group in groups]
+        return [leaf if leaf.ndim else None for leaf in leaves], vectors
+
+    def unpack(packed: tuple[list[Any], list[Any]]) -> Carry:
+        leaves = list(packed[0])
+        for (_, group), vector in zip(groups, packed[1], strict=True):
+            for position, entry in zip(group, jnp.unstack(vector), strict=True):
+                leaves[position] = entry.astype(model[position].dtype)
+        return structure.unflatten(leaves)
+
+    return unpack(lax.while_loop(lambda p: goes_on(unpack(p)), lambda p: pack(body(unpack(p))), pack(start)))

@@ -1,0 +1,131 @@
+"""Running solvers over problems."""
+
+import math
+import os
+import platform
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxcg import _checks
+from jaxcg.benchmark import _rows, _solvers
+from jaxcg.benchmark._rows import Row
+from jaxcg.problems import LARGE, SMALL, Problem, get
+
+
+def run(
+    solvers: Any,
+    problems: Iterable[str | Problem] | str | Problem = LARGE,
+    sizes: Iterable[int] | int | None = None,
+    *,
+    gtol: float = 1e-6,
+    norm: float = math.inf,
+    maxiter: int = 20_000,
+    path: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> list[Row]:
+    """Run every solver on every problem at every size.
+
+    No solver is taken at its word: the gradient is recomputed at the point it returns. One that
+    raises is recorded as failed. Turn on `jax_enable_x64` first for the usual tolerances.
+
+    Args:
+        solvers: A list, or a dict by label. Each is one of:
+
+            - `"default"`, a method's name, or a rule's name (`"beta=ncg"` for a rule that shares
+              its name with a method);
+            - a `Method`, or a beta rule of your own;
+            - a function of `(fun, x0)` that returns the final point, or a record with `x` and
+              perhaps `nit`, `nfev` and `njev`. It is also given those of `gtol`, `norm` and
+              `maxiter` that it names. It runs twice, and what the first run takes longer counts as
+              compiling; or it may only compile, and return a function of no arguments that solves.
+        problems: Names from `jaxcg.problems`, or `Problem`s.
+        sizes: The values of n for the large problems. The others keep their own size.
+        gtol: A problem counts as solved when ‖g‖ ≤ gtol.
+        norm: The order of that norm.
+        maxiter: The iteration limit.
+        path: A file to which each row is added as it finishes. Rows already there, matched by
+            label, problem and size, are not run again.
+        progress: Show a progress bar.
+
+    Returns:
+        The rows that were asked for.
+
+    Examples:
+        >>> rows = jaxcg.benchmark.run(["hz"], ["raydan2", "beale"], [100], progress=False)
+        >>> [(row.problem, row.n, row.solved) for row in rows]
+        [('raydan2', 100, True), ('beale', 2, True)]
+    """
+    _checks.at_least("gtol", gtol, 0)
+    _checks.at_least("norm", norm, 1)
+    _checks.whole_number("maxiter", maxiter, 0)
+    settings = {"gtol": float(gtol), "norm": float(norm), "maxiter": int(maxiter)}
+    by_label, cases = _solvers.labelled(solvers, settings), _cases(problems, sizes)
+
+    rows: dict[tuple[str, str, int], Row] = {}
+    if path is not None:
+        stored = {**settings, "norm": str(settings["norm"]), "dtype": jnp.zeros(()).dtype.name}
+        rows = {(r.solver, r.problem, r.n): r for r in _rows.resume(Path(path), stored, _machine())}
+
+    wanted = [(label, case.name, case.n) for case in cases for label in by_label]
+    done = sum(key in rows for key in wanted)
+    with tqdm(total=len(wanted), initial=done, disable=not progress, unit="solve") as bar:
+        for case in cases:
+            evaluate = jax.jit(jax.value_and_grad(case.fun))
+            for label, solver in by_label.items():
+                if (key := (label, case.name, case.n)) in rows:
+                    continue
+                bar.set_postfix_str(f"{label} on {case.name}, n={case.n}")
+                rows[key] = _attempt(label, solver, case, evaluate, gtol, norm)
+                if path is not None:
+                    _rows.append(Path(path), rows[key])
+                bar.update()
+    return [rows[key] for key in wanted]
+
+
+def _cases(problems: Any, sizes: Any) -> list[Problem]:
+    sizes = list(sizes) if isinstance(sizes, Iterable) else [sizes]
+    cases: dict[tuple[str, int], Problem] = {}
+    for given in [problems] if isinstance(problems, str | Problem) else problems:
+        if isinstance(given, Problem):
+            if cases.setdefault((given.name, given.n), given) is not given:
+                raise ValueError(f"Two problems of size {given.n} are named {given.name!r}.")
+            continue
+        for n in [None] if get(given).name in SMALL else sizes:
+            case = get(given, n)
+            cases[case.name, case.n] = case
+    return list(cases.values())
+
+
+def _machine() -> dict[str, Any]:
+    device = jax.devices()[0]
+    return {"jax": jax.__version__, "device": device.device_kind, "platform": platform.machine()}
+
+
+def _field(answer: Any, name: str) -> Any:
+    return answer.get(name) if isinstance(answer, Mapping) else getattr(answer, name, None)
+
+
+def _attempt(
+    label: str, solver: _solvers.Solver, case: Problem, evaluate: Callable[..., Any], gtol: float, norm: float
+) -> Row:
+    try:
+        answer, compile_time, solve_time = _solvers.measure(solver, case.fun, case.x0)
+        is_bare = jax.tree.structure(answer) == jax.tree.structure(case.x0)
+        x = answer if _field(answer, "x") is None or (is_bare and isinstance(answer, dict)) else _field(answer, "x")
+        _checks.same_layout("The point that a solver returns", x, "x0", case.x0)
+        value, grad = evaluate(x)
+        counts = (_field(answer, name) for name in ("nit", "nfev", "njev"))
+        nit, nfev, njev = (None if count is None else int(count) for count in counts)
+    except Exception as error:
+        return Row(label, case.name, case.n, False, error=f"{type(error).__name__}: {error}")
+    with np.errstate(all="ignore"):
+        length = np.linalg.norm(np.concatenate([np.ravel(g) for g in jax.tree.leaves(grad)]), norm)
+    fun, grad_norm = (float(v) if np.isfinite(v) else None for v in (value, length))
+    solved = fun is not None and grad_norm is not None and grad_norm <= gtol
+    return Row(label, case.name, case.n, bool(solved), fun, grad_norm, nit, nfev, njev, compile_time, solve_time)

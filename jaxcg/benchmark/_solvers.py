@@ -1,0 +1,117 @@
+"""Reading what users call a solver, and timing one."""
+
+import functools
+import inspect
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxcg._minimize import minimize
+from jaxcg._names import Table
+from jaxcg.beta import RULES, Rule
+from jaxcg.methods import METHODS, Method, _resolve
+
+Solver = Callable[..., Any]
+
+_NAMED = Table(
+    "solver",
+    {
+        "default": _resolve(),
+        **{f"beta={name}": _resolve(beta=name) for name in RULES},
+        **{name: _resolve(beta=name) for name in RULES},
+        **METHODS,
+    },
+    aliases=[("dixon", "cd")],
+)
+
+_LONG_ENOUGH = 0.1  # Seconds. A quicker solve is repeated, and the best time is kept.
+_MOST_REPEATS = 7
+
+
+class Timed(NamedTuple):
+    """What a solver returned and how long it took."""
+
+    answer: Any
+    compile_time: float
+    solve_time: float
+
+
+def _compile_whole(method: Method, fun: Any, x0: Any, **settings: Any) -> Callable[[], Any]:
+    def solve(x0: Any) -> dict[str, Any]:
+        result = minimize(fun, x0, method=method, **settings)
+        return {"x": result.x, "nit": result.nit, "nfev": result.nfev, "njev": result.njev}
+
+    return functools.partial(jax.jit(solve).lower(x0).compile(), x0)
+
+
+def _accepts(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind_partial(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def _is_rule(function: Any) -> bool:
+    parameters = inspect.signature(function).parameters.values()
+    required = [p for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    return len(required) == 7
+
+
+def _bind(given: Any, settings: dict[str, Any]) -> Solver:
+    if isinstance(given, str):
+        given = _NAMED[given]
+    elif callable(given) and _is_rule(given):
+        given = _resolve(beta=given)
+    if isinstance(given, Method):
+        return functools.partial(_compile_whole, given, **settings)
+    if not (callable(given) and _accepts(given, 2)):
+        raise TypeError(
+            "A solver is a name, a Method, a beta rule of seven arguments, or a function of "
+            f"(fun, x0), not {given!r}."
+        )
+    named = inspect.signature(given).parameters
+    return functools.partial(given, **{k: v for k, v in settings.items() if k in named})
+
+
+def _label(given: Any) -> str:
+    if isinstance(given, str):
+        return _NAMED.spelling(given)
+    if isinstance(given, Rule):
+        return repr(given)
+    if getattr(given, "__name__", "<").startswith("<"):
+        raise ValueError(f"{given!r} has no name to file it under: pass a dict, label: solver.")
+    return given.__name__
+
+
+def labelled(solvers: Any, settings: dict[str, Any]) -> dict[str, Solver]:
+    """Each solver under its label, as a function of `(fun, x0)`."""
+    if not isinstance(solvers, Mapping):
+        listed = solvers if isinstance(solvers, Iterable) and not isinstance(solvers, str) else [solvers]
+        pairs = [(_label(given), given) for given in listed]
+        solvers = dict(pairs)
+        if len(solvers) < len(pairs):
+            raise ValueError(f"Two solvers have the same label: {[label for label, _ in pairs]}.")
+    return {str(label): _bind(given, settings) for label, given in solvers.items()}
+
+
+def _clock(work: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    answer = work()
+    jax.block_until_ready(answer)
+    return answer, time.perf_counter() - began
+
+
+def measure(solver: Solver, fun: Any, x0: Any) -> Timed:
+    """Time a solver's compiling and solving apart."""
+    first, first_time = _clock(lambda: solver(fun, x0))
+    is_staged = callable(first)
+    solve = first if is_staged else functools.partial(solver, fun, x0)
+    answer, best = _clock(solve)
+    spent, repeats = best, 1
+    while spent < _LONG_ENOUGH and repeats < _MOST_REPEATS:
+        _, seconds = _clock(solve)
+        best, spent, repeats = min(best, seconds), spent + seconds, repeats + 1
+    return Timed(answer, first_time if is_staged else max(first_time - best, 0.0), best)
