@@ -9,7 +9,9 @@ from jax import Array
 from jaxcg import _checks
 
 
-def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Array], Any]:
+def hoist(
+    function: Callable[..., Any], *examples: Any
+) -> tuple[Callable[..., Any], list[Array], Any]:
     """Trace the function once and free it of tracers.
 
     Unlike `jax.closure_convert`, this hoists integer tracers too, which would otherwise leak into a

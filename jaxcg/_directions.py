@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg import _checks, _formulas, _pairs, _tree
 from jaxcg._pairs import Pairs
-from jaxcg._products import StepProducts, finite_or, flush, over
+from jaxcg._products import Products, StepProducts, finite_or, flush, over
 from jaxcg._rule import BetaFunction, Rule
 from jaxcg._tree import Tree
 
@@ -69,9 +69,10 @@ class Conjugate(Direction):
         return self.beta.name if isinstance(self.beta, Rule) else "custom"
 
     def _propose(self, p: StepProducts, memory: None, restart: Array) -> tuple[Heading, None]:
-        return _two_term(p, 1, self._beta(p), restart), None
+        return _two_term(p, 1, self.factor(p), restart), None
 
-    def _beta(self, p: StepProducts) -> Array:
+    def factor(self, p: Products) -> Array:
+        """β, which need not be finite."""
         if isinstance(self.beta, Rule):
             return self.beta._of(p)
         return _checks.real_scalar("A beta rule", self.beta(*p.arguments())).astype(p.gg.dtype)

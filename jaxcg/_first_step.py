@@ -12,8 +12,8 @@ from jaxcg._directions import Heading
 from jaxcg._names import Table
 from jaxcg._products import StepProducts
 from jaxcg._tree import Tree
-from jaxcg._searches import T
-T.update(psi=.2)
+
+_BOLD, _CAUTIOUS = 0.2, 0.01  # The second is Hager and Zhang's.
 _MOST_GROWTH = 10
 
 
@@ -21,7 +21,9 @@ class FirstStep(NamedTuple):
     """The first trial with no earlier step to go by, and with one."""
 
     opening: Callable[[Tree, Array, Heading], Array]  # Of x, f(x) and the direction.
-    following: Callable[[StepProducts, Array, Heading], Array]  # Of the last step and the direction.
+    following: Callable[
+        [StepProducts, Array, Heading], Array
+    ]  # Of the last step and the direction.
 
 
 def _unit_length(x: Tree, value: Array, heading: Heading) -> Array:
@@ -35,8 +37,7 @@ def _fraction_of_scale(fraction: float) -> Callable[[Tree, Array, Heading], Arra
         size = _tree.norm(x, math.inf).astype(value.dtype)
         pace = _tree.norm(heading.d, math.inf).astype(value.dtype)
         change, rate = _tree.where(size > 0, (size, pace), (jnp.abs(value), -heading.slope))
-        fr = T["psi"] if fraction == 0.2 else fraction
-        return jnp.where(change > 0, fr * change / rate, 1)
+        return jnp.where(change > 0, fraction * change / rate, 1)
 
     return opening
 
@@ -61,10 +62,10 @@ def _last_minimum(p: StepProducts, step: Array, heading: Heading) -> Array:
 FIRST_STEPS = Table(
     "first step",
     {
-        "adaptive": FirstStep(_fraction_of_scale(0.2), _last_minimum),
+        "adaptive": FirstStep(_fraction_of_scale(_BOLD), _last_minimum),
         "same-length": FirstStep(_unit_length, _same_length),
-        "hager-zhang": FirstStep(_fraction_of_scale(0.01), _same_step),
-        "quasi-newton": FirstStep(_fraction_of_scale(0.2), _one),
+        "hager-zhang": FirstStep(_fraction_of_scale(_CAUTIOUS), _same_step),
+        "quasi-newton": FirstStep(_fraction_of_scale(_BOLD), _one),
         "one": FirstStep(_one, _one),
     },
 )

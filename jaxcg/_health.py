@@ -7,13 +7,13 @@ from jax import Array
 
 from jaxcg._bracket import Line
 from jaxcg._search_loop import Outcome
+from jaxcg._shortcut import TRIALS_FROM_ESTIMATE
 from jaxcg._status import RETRY, Status, first_that_holds
 
 _ROUNDINGS = 64  # The error of a long sum, in units of its last place.
-_FADING = 0.5
 _NOISE_MARGIN = 10  # One observed jump in f underestimates the largest.
 _MAX_FAILURES = 3  # Searches in a row without progress.
-_PATIENCE = 100  # Iterations without progress; as many again as it took to get there are allowed.
+_PATIENCE = 500  # Evaluations without progress; as many again as it took to get there are allowed.
 _PINNED = 1e-3  # A bracket this narrow, relative to its step, has located what there is to find.
 
 
@@ -21,22 +21,26 @@ class Health(NamedTuple):
     """What a solve has learned about the accuracy of f and about its own progress."""
 
     start_value: Array
-    magnitude: Array  # A fading memory of |f|: a small f is often a difference of large terms.
-    observed_noise: Array
+    observed_noise: Array  # A small f may be a difference of large terms, and as noisy as they.
     record_value: Array
     record_gg: Array
-    record_nit: Array
+    record_nfev: Array
     failures: Array
 
 
-def begin(value: Array, gg: Array, nit: Array) -> Health:
+def begin(value: Array, gg: Array, nfev: Array) -> Health:
     """The health at the start of a solve."""
-    return Health(value, jnp.abs(value), jnp.zeros_like(value), value, gg, nit, jnp.int32(0))
+    return Health(value, jnp.zeros_like(value), value, gg, nfev, jnp.int32(0))
 
 
-def noise(health: Health, eps: float) -> Array:
-    """The rounding error in a difference of f near the current point."""
-    return jnp.maximum(_ROUNDINGS * eps * health.magnitude, health.observed_noise)
+def noise(health: Health, value: Array, eps: float) -> Array:
+    """The rounding error in a difference of f near this value."""
+    return jnp.maximum(_ROUNDINGS * eps * jnp.abs(value), health.observed_noise)
+
+
+def differs(health: Health, value: Array, remembered: Array, eps: float) -> Array:
+    """Whether a value of f cannot be that of the same objective at the same point."""
+    return ~(jnp.abs(value - remembered) <= noise(health, remembered, eps))
 
 
 def ceiling(health: Health, eps: float) -> Array:
@@ -45,7 +49,7 @@ def ceiling(health: Health, eps: float) -> Array:
 
 
 def judge(
-    health: Health, line: Line, outcome: Outcome, value: Array, gg: Array, nit: Array, eps: float
+    health: Health, line: Line, outcome: Outcome, value: Array, gg: Array, nfev: Array, eps: float
 ) -> tuple[Health, Array]:
     """The health and the status after a search that led to this value and g·g."""
     low, high = outcome.bracket.low, outcome.bracket.high
@@ -53,21 +57,26 @@ def judge(
     failed = ~accepted & (value >= line.start.value - line.noise)
     failures = jnp.where(failed, health.failures + 1, 0)
 
-    # Across the tiny bracket of a failed search, a jump in f is a sample of its noise, unless it
-    # is more than rounding could explain.
-    plausible = _ROUNDINGS * eps * jnp.abs(health.start_value) + eps**0.5 * health.magnitude
-    jump = jnp.minimum(_NOISE_MARGIN * jnp.abs(high.value - low.value), plausible)
-    sampled = ~accepted & (high.value < jnp.inf) & (high.slope < 0)
+    # A search can fail because f is noisier than assumed. The jump in f across its tiny bracket,
+    # and the decrease that never showed, then measure the noise, up to what rounding could explain.
+    promised = jnp.abs(line.start.slope * line.first_step)
+    plausible = _ROUNDINGS * eps * jnp.abs(health.start_value) + eps**0.5 * jnp.abs(value)
+    jump = jnp.clip(_NOISE_MARGIN * jnp.abs(high.value - low.value), promised, plausible)
+    sampled = (
+        ~accepted
+        & (outcome.count > TRIALS_FROM_ESTIMATE)
+        & (high.value < jnp.inf)
+        & (high.slope < 0)
+    )
 
     lower = value < health.record_value - line.noise
     progress = lower | (gg < health.record_gg)
     health = Health(
         start_value=health.start_value,
-        magnitude=jnp.maximum(jnp.abs(value), _FADING * health.magnitude),
         observed_noise=jnp.maximum(health.observed_noise, jnp.where(sampled, jump, 0)),
         record_value=jnp.where(lower, value, health.record_value),
         record_gg=jnp.where(progress, gg, health.record_gg),
-        record_nit=jnp.where(progress, nit, health.record_nit),
+        record_nfev=jnp.where(progress, nfev, health.record_nfev),
         failures=failures,
     )
 
@@ -75,12 +84,12 @@ def judge(
         -line.start.slope * high.step <= plausible
     )
     by_rounding = nothing_to_gain & (high.value < jnp.inf) & (outcome.contradiction <= plausible)
-    plunged = value < -(jnp.abs(line.start.value) - line.start.slope * line.first_step) * eps**-2
+    plunged = value < -(jnp.abs(line.start.value) + promised) * eps**-2
     runs_away = outcome.fell_to_infinity | (plunged & (high.value == jnp.inf))
     return health, first_that_holds(
         (~accepted & runs_away, Status.UNBOUNDED),
         ((failures >= _MAX_FAILURES) & by_rounding, Status.PRECISION_LIMIT),
         (failures >= _MAX_FAILURES, Status.LINE_SEARCH_FAILED),
-        (nit - health.record_nit > _PATIENCE + health.record_nit, Status.PRECISION_LIMIT),
+        (nfev - health.record_nfev > _PATIENCE + health.record_nfev, Status.PRECISION_LIMIT),
         (failed, RETRY),
     )

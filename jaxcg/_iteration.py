@@ -14,11 +14,14 @@ from jaxcg._directions import Heading, steepest
 from jaxcg._first_step import FIRST_STEPS
 from jaxcg._health import Health
 from jaxcg._method import Method
+from jaxcg._objective import Evaluation
 from jaxcg._precondition import Preconditioner
-from jaxcg._products import Known, StepProducts
+from jaxcg._products import Known, StepProducts, finite_or
 from jaxcg._search_loop import search_line
 from jaxcg._status import RETRY, RUNNING
 from jaxcg._tree import Tree
+
+NO_LIMIT = 2**30  # Counts are int32.
 
 
 class State(NamedTuple):
@@ -79,7 +82,7 @@ class Iteration:
     """A method applied to an objective."""
 
     method: Method
-    evaluate: Callable[[Tree], tuple[Array, Tree]]  # From x to f and g.
+    objective: Callable[[Tree], Evaluation]
     precondition: Preconditioner
     eps: float  # The coarsest rounding among x and f.
 
@@ -98,12 +101,14 @@ class Iteration:
             g=g,
             gg=gg,
             heading=heading,
-            first_step=jnp.where(restart, opening, state.first_step),
+            first_step=jnp.where(restart, finite_or(opening, 1), state.first_step),
             memory=self.method._direction._forget(state.memory, restart),
             age=jnp.where(restart, 0, state.age),
             interpolated=jnp.bool_(False),
-            quadratic_run=jnp.where(restart, jnp.minimum(state.quadratic_run, 0), state.quadratic_run),
-            health=_tree.where(is_new, _health.begin(f, gg, state.nit), state.health),
+            quadratic_run=jnp.where(
+                restart, jnp.minimum(state.quadratic_run, 0), state.quadratic_run
+            ),
+            health=_tree.where(is_new, _health.begin(f, gg, state.nfev), state.health),
             status=jnp.where(restart, RUNNING, state.status),
         )
 
@@ -113,7 +118,8 @@ class Iteration:
         line = self._line(state)
 
         def evaluate(step: Array) -> tuple[Point, Tree]:
-            f, g = self.evaluate(_tree.add_scaled(state.x, step, heading.d))
+            f, grad, _ = self.objective(_tree.add_scaled(state.x, step, heading.d))
+            g = _tree.conj(grad)
             return Point(step, f.astype(step.dtype), _tree.dot(g, heading.d).astype(step.dtype)), g
 
         if method.interpolate:
@@ -139,7 +145,14 @@ class Iteration:
         g = _tree.where(moved, g, state.g)
 
         known = Known(
-            end.step, end.slope, heading.slope, state.gg, heading.square, end.value, state.f, line.noise
+            end.step,
+            end.slope,
+            heading.slope,
+            state.gg,
+            heading.square,
+            end.value,
+            state.f,
+            line.noise,
         )
         p = StepProducts(g, state.g, heading.d, known, self.precondition)
         run = _shortcut.count(state.quadratic_run, line, outcome.best, p)
@@ -147,8 +160,8 @@ class Iteration:
         searched = jnp.where(outcome.accepted_step > 0, outcome.accepted_step, end.step)
         first_step = FIRST_STEPS[method.first_step].following(p, searched, turned)
 
-        nit = jnp.where(moved, state.nit + 1, state.nit)
-        health, status = _health.judge(state.health, line, outcome, end.value, p.gg, nit, self.eps)
+        nfev = state.nfev + outcome.count
+        health, status = _health.judge(state.health, line, outcome, end.value, p.gg, nfev, self.eps)
         usable = (turned.slope < 0) & (first_step > 0) & jnp.isfinite(turned.slope * first_step)
         return State(
             x=_tree.add_scaled(state.x, end.step, heading.d),
@@ -156,15 +169,15 @@ class Iteration:
             g=g,
             gg=p.gg,
             heading=turned,
-            first_step=first_step.astype(state.f.dtype),
+            first_step=finite_or(first_step, 1).astype(state.f.dtype),
             memory=memory,
             age=age,
             last_step=end.step,
             interpolated=jnp.where(moved, outcome.sufficed, state.interpolated),
             quadratic_run=run,
             health=health,
-            nit=nit,
-            nfev=state.nfev + outcome.count,
+            nit=jnp.where(moved, state.nit + 1, state.nit),
+            nfev=nfev,
             status=jnp.where((status == RUNNING) & ~usable, RETRY, status),
         )
 
@@ -177,7 +190,7 @@ class Iteration:
             first_step = _shortcut.aim(first_step, state.quadratic_run)
         return Line(
             start=Point(jnp.zeros_like(state.f), state.f, state.heading.slope),
-            noise=_health.noise(state.health, self.eps),
+            noise=_health.noise(state.health, state.f, self.eps),
             ceiling=_health.ceiling(state.health, self.eps),
             first_step=first_step,
             max_step=jnp.minimum(max_step, self.method._search.max_step),

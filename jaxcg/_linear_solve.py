@@ -95,7 +95,9 @@ def solve(
         )
 
     z = precondition(rhs)
-    start = _Progress(_tree.zeros_like(rhs), rhs, z, _tree.dot(rhs, z), jnp.int32(0), jnp.bool_(True))
+    start = _Progress(
+        _tree.zeros_like(rhs), rhs, z, _tree.dot(rhs, z), jnp.int32(0), jnp.bool_(True)
+    )
     end = lax.while_loop(goes_on, step, start)
 
     # Rounding keeps the true residual of an ill-conditioned system above a very tight rtol.

@@ -54,7 +54,6 @@ class Loop:
     """One call of `minimize`."""
 
     iteration: Iteration
-    objective: Callable[[Tree], Evaluation]
     start: Saved
     limits: Limits
     norm: float
@@ -77,8 +76,8 @@ class Loop:
         state, seen = self._evaluate(state, run.evaluation)
         f, norm = seen.value.astype(state.f.dtype), self._norm(seen.grad, state)
 
-        noise = _health.noise(state.health, self.iteration.eps)
-        is_new = is_first & ~(jnp.abs(f - run.saved.last_value) <= noise)
+        changed = _health.differs(state.health, f, run.saved.last_value, self.iteration.eps)
+        is_new = is_first & (changed | (before.nfev == 0))
         initial_norm = jnp.where(is_new, norm, run.saved.initial_norm)
         finite = jnp.isfinite(f) & _tree.all_finite((state.x, seen.grad))
         too_high = f > _health.ceiling(state.health, self.iteration.eps)
@@ -143,10 +142,10 @@ class Loop:
     def _evaluate(self, state: State, like: Evaluation) -> tuple[State, Evaluation]:
         """A true evaluation at state.x: the search's own if it has one, as it keeps no aux."""
         if like.aux is not None:
-            return state._replace(nfev=state.nfev + 1), self.objective(state.x)
+            return state._replace(nfev=state.nfev + 1), self.iteration.objective(state.x)
         needed = state.interpolated | (self._done(state) == 0) | (state.last_step == 0)
         held = Evaluation(state.f.astype(like.value.dtype), _tree.conj(state.g), None)
-        seen = lax.cond(needed, lambda: self.objective(state.x), lambda: held)
+        seen = lax.cond(needed, lambda: self.iteration.objective(state.x), lambda: held)
         return state._replace(nfev=jnp.where(needed, state.nfev + 1, state.nfev)), seen
 
     def _start_over(self, state: State, when: Array) -> State:

@@ -62,7 +62,9 @@ class Method:
     @property
     def _direction(self) -> Direction:
         assert not isinstance(self.direction, str)
-        return self.direction if isinstance(self.direction, Direction) else Conjugate(self.direction)
+        return (
+            self.direction if isinstance(self.direction, Direction) else Conjugate(self.direction)
+        )
 
     @property
     def _search(self) -> LineSearch:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from jaxcg import _checkpoint, _checks, _history, _objective, _precondition, _program, _static
+from jaxcg._iteration import NO_LIMIT
 from jaxcg._linear_solve import LinearSolve
 from jaxcg._loop import Limits
 from jaxcg._result import Iterate, Result
@@ -132,4 +133,4 @@ def _limit(name: str, value: Any, least: int) -> Any:
     if _checks.is_traced(value):
         return value
     _checks.whole_number(name, value, least)
-    return min(int(value), _program.NO_LIMIT)
+    return min(int(value), NO_LIMIT)

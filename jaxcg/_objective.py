@@ -118,7 +118,9 @@ class Objective:
             return jax.value_and_grad(self._call, has_aux=True)(x)
         except ValueError as error:
             if "Reverse-mode differentiation does not work" in str(error):
-                error.add_note('Pass jac="forward" to differentiate this objective in forward mode.')
+                error.add_note(
+                    'Pass jac="forward" to differentiate this objective in forward mode.'
+                )
             raise
 
 

@@ -17,13 +17,17 @@ Carry = TypeVar("Carry")
 _WIDTH = 8  # XLA's CPU backend does not fuse a concatenation of more operands.
 
 
-def while_loop(goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry) -> Carry:
+def while_loop(
+    goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
+) -> Carry:
     """`lax.while_loop`, for a carry whose leaves are arrays."""
     model, structure = jax.tree.flatten(start)
     by_dtype: dict[Any, list[int]] = {}
     for position, leaf in enumerate(model):
         if leaf.ndim == 0:
-            by_dtype.setdefault(jnp.dtype("int32" if leaf.dtype == bool else leaf.dtype), []).append(position)
+            by_dtype.setdefault(
+                jnp.dtype("int32" if leaf.dtype == bool else leaf.dtype), []
+            ).append(position)
     # Dealt out like cards, so that no vector is constant: XLA would unpack it ahead of the loop.
     groups = [
         (dtype, positions[first::count])
@@ -44,4 +48,6 @@ def while_loop(goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], 
                 leaves[position] = entry.astype(model[position].dtype)
         return structure.unflatten(leaves)
 
-    return unpack(lax.while_loop(lambda p: goes_on(unpack(p)), lambda p: pack(body(unpack(p))), pack(start)))
+    return unpack(
+        lax.while_loop(lambda p: goes_on(unpack(p)), lambda p: pack(body(unpack(p))), pack(start))
+    )

@@ -11,18 +11,16 @@ from jax import Array, lax
 
 from jaxcg import _checkpoint, _history, _implicit, _iteration, _precondition, _tree
 from jaxcg._closure import hoist
-from jaxcg._iteration import Iteration
+from jaxcg._iteration import NO_LIMIT, Iteration
 from jaxcg._linear_solve import LinearSolve
 from jaxcg._loop import Limits, Loop, Run, Saved
-from jaxcg._objective import Evaluation, Objective
+from jaxcg._objective import Objective
 from jaxcg._progress import Bar
 from jaxcg._result import Iterate, Result
 from jaxcg._static import Key, Skeleton
 from jaxcg._tree import Tree
 
 _PROGRAMS_KEPT = 64  # Each holds its objective alive, with all the data that it closes over.
-
-NO_LIMIT = 2**30
 
 
 def default_gtol(eps: float) -> float:
@@ -70,21 +68,15 @@ def _solve(
     objective, theta, like = hoist(Objective(fun, jac, plan.has_aux, args, complete), x0)
     dtype, eps = _tree.real_dtype((x0, like.value)), _tree.epsilon((x0, like.value))
 
-    def evaluate(x: Tree) -> Evaluation:
-        return objective(theta, x)
-
-    def value_and_ascent(x: Tree) -> tuple[Array, Tree]:
-        value, grad, _ = evaluate(x)
-        return value, _tree.conj(grad)
-
     def call_back(iterate: Iterate) -> Any:
         return callback(iterate._replace(x=complete(iterate.x)))
 
     def run_loop() -> Run:
-        start = Saved(_iteration.init(method, x0, dtype), jnp.zeros((), dtype), jnp.array(jnp.inf, dtype))
+        start = Saved(
+            _iteration.init(method, x0, dtype), jnp.zeros((), dtype), jnp.zeros((), dtype)
+        )
         loop = Loop(
-            Iteration(method, value_and_ascent, preconditioner, eps),
-            evaluate,
+            Iteration(method, functools.partial(objective, theta), preconditioner, eps),
             start if stored is None else _checkpoint.load(stored, start),
             _with_defaults(limits, dtype, eps),
             plan.norm,
@@ -92,7 +84,9 @@ def _solve(
             Bar() if plan.progress else None,
         )
         length = plan.history_length
-        return loop.run(like._replace(grad=x0), None if length is None else _history.empty(length, dtype))
+        return loop.run(
+            like._replace(grad=x0), None if length is None else _history.empty(length, dtype)
+        )
 
     frozen_loop, closed, _ = hoist(run_loop)
     run = frozen_loop(lax.stop_gradient(closed))
@@ -100,7 +94,9 @@ def _solve(
     state, (value, grad, aux) = run.saved.solver, run.evaluation
     pure_preconditioner, scaling, _ = hoist(preconditioner, x0)
     attach = _implicit.differentiable(objective, pure_preconditioner, plan.linear_solve)
-    x, value, aux = attach(_implicit.Solution(state.x, value, aux), theta, lax.stop_gradient(scaling))
+    x, value, aux = attach(
+        _implicit.Solution(state.x, value, aux), theta, lax.stop_gradient(scaling)
+    )
     saved = _checkpoint.store(run.saved, _checkpoint.label(method, precondition is not None))
     return Result(x, value, grad, state.nit, state.nfev, run.status, aux, run.history, saved)
 

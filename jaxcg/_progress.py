@@ -21,12 +21,12 @@ class Bar:
         """Whether to report after this many iterations."""
         return done % jnp.minimum(1 + done // _THINNING, _LONGEST_GAP) == 0
 
-    def report(self, when: Array, done: Array, limit: Array, f: Array, norm: Array, last: bool) -> None:
+    def report(
+        self, when: Array, done: Array, limit: Array, f: Array, norm: Array, last: bool
+    ) -> None:
         """Show these figures if `when` holds."""
         when, *figures = _slowest_lane(when, done, limit, f, norm)
-        lax.cond(
-            when, lambda: jax.debug.callback(self._show, *figures, last=last), lambda: None
-        )
+        lax.cond(when, lambda: jax.debug.callback(self._show, *figures, last=last), lambda: None)
 
     def _show(self, done: Array, limit: Array, f: Array, norm: Array, last: Array) -> None:
         if self._bar is None:

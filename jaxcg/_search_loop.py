@@ -115,9 +115,13 @@ def search_line(
         sufficed=jnp.bool_(False),
         phase=jnp.where(may_search, _SEARCHING, _DONE).astype(jnp.int32),
     )
-    return _packing.while_loop(lambda carry: carry[1].phase != _DONE, try_step, (line, beginning))[1]
+    return _packing.while_loop(lambda carry: carry[1].phase != _DONE, try_step, (line, beginning))[
+        1
+    ]
 
 
 def _finite_or_too_high(point: Point) -> Point:
     finite = jnp.isfinite(point.value) & jnp.isfinite(point.slope)
-    return Point(point.step, jnp.where(finite, point.value, jnp.inf), jnp.where(finite, point.slope, 0))
+    return Point(
+        point.step, jnp.where(finite, point.value, jnp.inf), jnp.where(finite, point.slope, 0)
+    )

@@ -12,13 +12,13 @@ from jaxcg import _bracket, _checks, _tree
 from jaxcg._bracket import Bracket, Curve, Line, Point, rise
 from jaxcg._products import finite_or
 
-T = dict(flat=3.)
 _MAX_TRIALS = 10_000
 _RETREAT = 0.1  # How much of the bracket is kept when its far end is not finite.
 
 # Limits on a zoom's trials. They are wide, since a model that is cut short spoils an exact step.
 _LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 1.1, 10.0, 1e4
 _LOW_MARGIN, _HIGH_MARGIN = 1e-6, 1e-3
+_FLATTENING = 3  # From afar, the minimum of a quartic is three secant steps away.
 _FAR_OVERSHOOT = 11  # A change in slope, relative to the slope at the low end.
 
 
@@ -100,7 +100,7 @@ def _interpolate(curve: Curve, cubic: Array) -> Array:
 
 def _extrapolate(curve: Curve, cubic: Array) -> Array:
     # A curve that flattens out has no cubic minimum, and the secant step falls far short of its own.
-    flattening = jnp.where(curve.turn > 0, 1 + T["flat"] * (1 / curve.turn - 1), _BLIND_GROWTH)
+    flattening = jnp.where(curve.turn > 0, 1 + _FLATTENING * (1 / curve.turn - 1), _BLIND_GROWTH)
     return jnp.where((cubic > 1) & (cubic < jnp.inf), cubic, flattening)
 
 
@@ -239,5 +239,7 @@ class HagerZhang(LineSearch):
         secant = inside(_bracket.secant_minimum(low, high), middle)
         second = inside(_bracket.secant_minimum(bracket.dropped, bracket.latest), secant)
         first = jnp.where(bracket.shrinks_slowly, middle, secant)
-        later = jnp.where(closed, jnp.where(count % 2 == 1, second, first), self._EXPANSION * low.step)
+        later = jnp.where(
+            closed, jnp.where(count % 2 == 1, second, first), self._EXPANSION * low.step
+        )
         return jnp.where(count == 1, opening, later)

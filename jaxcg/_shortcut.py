@@ -42,7 +42,9 @@ def applies(run: Array, line: Line, trial: Point) -> Array:
     descent = -line.start.slope
     between = (trial.slope >= 0) & (_NEAREST * trial.slope < descent)
     # One inexact step on a quadratic would cost conjugacy, and here the exact one is free.
-    nearly_exact = (jnp.abs(trial.slope) <= _NEARLY_EXACT * descent) & (2 * trial.step <= line.max_step)
+    nearly_exact = (jnp.abs(trial.slope) <= _NEARLY_EXACT * descent) & (
+        2 * trial.step <= line.max_step
+    )
     return (between & (run >= _RUN) & _is_quadratic(line, trial, _QUADRATIC)) | (
         nearly_exact & (run != BARRED) & _is_quadratic(line, trial, _EXACTLY_QUADRATIC)
     )
@@ -52,7 +54,9 @@ def minimum(start: Point, trial: Point) -> tuple[Point, Array]:
     """The lowest point of the line, and its step as a fraction of the trial's."""
     t = start.slope / (start.slope - trial.slope)
     # The cubic term ties the value to the trial's, so that rounding errors do not add up.
-    value = start.value + t * trial.step * start.slope / 2 + t**2 * (3 - 2 * t) * _misfit(start, trial)
+    value = (
+        start.value + t * trial.step * start.slope / 2 + t**2 * (3 - 2 * t) * _misfit(start, trial)
+    )
     return Point(t * trial.step, value, jnp.zeros_like(t)), t
 
 

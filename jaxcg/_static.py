@@ -79,15 +79,15 @@ def _as_unknown(leaf: Any) -> jax.Array:
     return array.astype(array.dtype) if array.weak_type else array  # Weak types drift in loops.
 
 
-def split_start(x0: Tree) -> tuple[Tree, Skeleton]:
+def split_start(x0: Tree, lists_are_arrays: bool = True) -> tuple[Tree, Skeleton]:
     """The unknowns as floating-point arrays, with None for the other leaves that a model has."""
-    if _is_typed_out(x0):
+    if lists_are_arrays and _is_typed_out(x0):
         try:
             x0 = np.asarray(x0)
         except ValueError:
             raise ValueError(f"x0 is a ragged list of numbers: {x0!r:.200}.") from None
-    elif hasattr(x0, "__array__") and jax.tree.leaves(x0)[:1] and not _is_array(x0):
-        x0 = np.asarray(x0) if jax.tree_util.all_leaves([x0]) else x0
+    elif hasattr(x0, "__array__") and jax.tree_util.all_leaves([x0]) and not _is_array(x0):
+        x0 = np.asarray(x0)
     leaves, skeleton = _split(x0, lambda leaf: _is_array(leaf) or _is_number(leaf))
     x = skeleton.structure.unflatten(None if e is None else _as_unknown(e) for e in leaves)
     if not any(leaf.size for leaf in jax.tree.leaves(x)):

@@ -55,7 +55,9 @@ _DEFAULT = Method("dk+", StrongWolfe(), restart=Restart(period=3, quadratic=6), 
 
 def _resolve(beta: Any = None, method: Any = None, line_search: Any = None) -> Method:
     """The method that the three arguments of a front end describe together."""
-    if isinstance(beta, Method) or (isinstance(beta, str) and beta in METHODS and beta not in RULES):
+    if isinstance(beta, Method) or (
+        isinstance(beta, str) and beta in METHODS and beta not in RULES
+    ):
         raise ValueError(f"{beta!r} is a whole method and not a beta rule: pass it as method=.")
     if isinstance(method, str) and method in RULES and method not in METHODS:
         raise ValueError(f"{method!r} is a beta rule and not a whole method: pass it as beta=.")

@@ -106,7 +106,9 @@ def head_to_head(
         for a, b in zip(table[first].values(), table[second].values(), strict=True)
         if a.fun is not None and b.fun is not None and abs(a.fun - b.fun) < ftol
     ]
-    return HeadToHead(signs.count(-1), signs.count(1), signs.count(0), len(table[first]) - len(signs))
+    return HeadToHead(
+        signs.count(-1), signs.count(1), signs.count(0), len(table[first]) - len(signs)
+    )
 
 
 def cost_ratios(rows: Iterable[Row], baseline: str, gradient_weight: float = 5) -> dict[str, float]:
@@ -133,7 +135,9 @@ def cost_ratios(rows: Iterable[Row], baseline: str, gradient_weight: float = 5) 
 
 
 def _mean_ratio(own: dict[Case, Row], base: dict[Case, Row], metric: str) -> str:
-    pairs = [(a, b) for a, b in zip(own.values(), base.values(), strict=True) if a.solved and b.solved]
+    pairs = [
+        (a, b) for a, b in zip(own.values(), base.values(), strict=True) if a.solved and b.solved
+    ]
     if not pairs or any(getattr(row, metric) is None for pair in pairs for row in pair):
         return "-"
     return f"{statistics.geometric_mean(_cost(a, metric) / _cost(b, metric) for a, b in pairs):.2f}"

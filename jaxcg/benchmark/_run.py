@@ -112,12 +112,21 @@ def _field(answer: Any, name: str) -> Any:
 
 
 def _attempt(
-    label: str, solver: _solvers.Solver, case: Problem, evaluate: Callable[..., Any], gtol: float, norm: float
+    label: str,
+    solver: _solvers.Solver,
+    case: Problem,
+    evaluate: Callable[..., Any],
+    gtol: float,
+    norm: float,
 ) -> Row:
     try:
         answer, compile_time, solve_time = _solvers.measure(solver, case.fun, case.x0)
         is_bare = jax.tree.structure(answer) == jax.tree.structure(case.x0)
-        x = answer if _field(answer, "x") is None or (is_bare and isinstance(answer, dict)) else _field(answer, "x")
+        x = (
+            answer
+            if _field(answer, "x") is None or (is_bare and isinstance(answer, dict))
+            else _field(answer, "x")
+        )
         _checks.same_layout("The point that a solver returns", x, "x0", case.x0)
         value, grad = evaluate(x)
         counts = (_field(answer, name) for name in ("nit", "nfev", "njev"))
@@ -128,4 +137,16 @@ def _attempt(
         length = np.linalg.norm(np.concatenate([np.ravel(g) for g in jax.tree.leaves(grad)]), norm)
     fun, grad_norm = (float(v) if np.isfinite(v) else None for v in (value, length))
     solved = fun is not None and grad_norm is not None and grad_norm <= gtol
-    return Row(label, case.name, case.n, bool(solved), fun, grad_norm, nit, nfev, njev, compile_time, solve_time)
+    return Row(
+        label,
+        case.name,
+        case.n,
+        bool(solved),
+        fun,
+        grad_norm,
+        nit,
+        nfev,
+        njev,
+        compile_time,
+        solve_time,
+    )

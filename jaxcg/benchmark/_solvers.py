@@ -89,7 +89,9 @@ def _label(given: Any) -> str:
 def labelled(solvers: Any, settings: dict[str, Any]) -> dict[str, Solver]:
     """Each solver under its label, as a function of `(fun, x0)`."""
     if not isinstance(solvers, Mapping):
-        listed = solvers if isinstance(solvers, Iterable) and not isinstance(solvers, str) else [solvers]
+        listed = (
+            solvers if isinstance(solvers, Iterable) and not isinstance(solvers, str) else [solvers]
+        )
         pairs = [(_label(given), given) for given in listed]
         solvers = dict(pairs)
         if len(solvers) < len(pairs):

@@ -1,10 +1,10 @@
 """Standard test problems: 86 large ones after Andrei, 35 small ones after Moré, Garbow, Hillstrom."""
 
-from collections.abc import Callable as _Callable
-from dataclasses import dataclass as _dataclass
+from collections.abc import Callable
+from dataclasses import dataclass
 
-import jax as _jax
-import numpy as _np
+import jax
+import numpy as np
 
 from jaxcg import _checks, _names
 from jaxcg.problems import _andrei, _mgh
@@ -20,7 +20,7 @@ SMALL: tuple[str, ...] = tuple(_mgh.DEFINITIONS)
 _DEFINITIONS = _names.Table("problem", _andrei.DEFINITIONS | _mgh.DEFINITIONS)
 
 
-@_dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """An objective with a start point. Make your own to benchmark on it.
 
@@ -33,14 +33,14 @@ class Problem:
     """
 
     name: str
-    fun: _Callable[[_jax.Array], _jax.Array]
-    x0: _jax.Array
+    fun: Callable[[jax.Array], jax.Array]
+    x0: jax.Array
     minimum: float | None = None
 
     @property
     def n(self) -> int:
         """The number of unknowns."""
-        return sum(_np.size(leaf) for leaf in _jax.tree.leaves(self.x0))
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self.x0))
 
 
 def get(name: str, n: int | None = None) -> Problem:
@@ -63,8 +63,8 @@ def get(name: str, n: int | None = None) -> Problem:
     _checks.whole_number(f"n for {name}", n, definition.smallest, definition.largest)
     n = int(n) - int(n) % definition.multiple_of
     start, minimum = definition.start, definition.minimum
-    x0 = start(n) if callable(start) else _np.tile(start, n // len(start) + 1)[:n]
+    x0 = start(n) if callable(start) else np.tile(start, n // len(start) + 1)[:n]
     least = minimum(n) if callable(minimum) else minimum
     return Problem(
-        name, definition.fun, _jax.numpy.asarray(x0, float), None if least is None else float(least)
+        name, definition.fun, jax.numpy.asarray(x0, float), None if least is None else float(least)
     )
