@@ -46,7 +46,8 @@ def machine() -> str:
         models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         name = f"{next(models, platform.processor())}, {cores} core(s)"
-    return f"{device.platform.upper()}: {name}; JAX {jax.__version__}, Python {platform.python_version()}"
+    software = f"JAX {jax.__version__}, Python {platform.python_version()}"
+    return f"{device.platform.upper()}: {name}; {software}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

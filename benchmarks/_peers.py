@@ -20,6 +20,10 @@ from jax import Array, lax
 Objective = Callable[[Array], Array]
 Solve = Callable[[], dict[str, Any]]
 
+# A JAX peer that is lost would search for minutes. It is stopped at this many times `maxiter`
+# evaluations, which is also the only limit that optimistix can be given: it counts nothing else.
+EVALUATIONS_AN_ITERATION = 5
+
 
 class _FromPython:
     """A compiled objective for a solver that works on NumPy arrays."""
@@ -94,8 +98,9 @@ def scipy_lbfgsb(fun: Objective, x0: Array, gtol: float, maxiter: int) -> Solve:
     return _scipy("L-BFGS-B", fun, x0, gtol=gtol, ftol=0, maxiter=maxiter, maxfun=10**9)
 
 
-def _unfinished(grad: Array, gtol: float) -> Array:
-    return jnp.max(jnp.abs(grad)) > gtol  # False for NaN too, which ends a lost run.
+def _unfinished(grad: Array, nfev: Array, gtol: float, maxiter: int) -> Array:
+    large = jnp.max(jnp.abs(grad)) > gtol  # False for NaN too, which ends a lost run.
+    return large & (nfev < EVALUATIONS_AN_ITERATION * maxiter)
 
 
 def optax_lbfgs(fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[str, Any]:
@@ -110,7 +115,7 @@ def optax_lbfgs(fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[st
 
     def goes_on(carry: tuple[Array, Any, Array]) -> Array:
         count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < maxiter) & _unfinished(grad, gtol))
+        return (count == 0) | ((count < maxiter) & _unfinished(grad, carry[2], gtol, maxiter))
 
     x, state, nfev = lax.while_loop(goes_on, step, (x0, optimiser.init(x0), jnp.asarray(1)))
     return {"x": x, "nit": optax.tree.get(state, "count"), "nfev": nfev}
@@ -122,19 +127,19 @@ def jaxopt_cg(fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[str,
         import jaxopt
 
     solver = jaxopt.NonlinearCG(fun, maxiter=maxiter)
-    x, state = lax.while_loop(
-        lambda carry: (carry[1].iter_num < maxiter) & _unfinished(carry[1].grad, gtol),
-        lambda carry: tuple(solver.update(*carry)),
-        (x0, solver.init_state(x0)),
-    )
+
+    def goes_on(carry: tuple[Array, Any]) -> Array:
+        _, state = carry
+        unfinished = _unfinished(state.grad, state.num_fun_eval, gtol, maxiter)
+        return unfinished & (state.iter_num < maxiter)
+
+    start = (x0, solver.init_state(x0))
+    x, state = lax.while_loop(goes_on, lambda carry: tuple(solver.update(*carry)), start)
     return {"x": x, "nit": state.iter_num, "nfev": state.num_fun_eval}
 
 
 def optimistix_cg(fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[str, Any]:
-    """`optimistix.NonlinearCG`, stepped until the shared test passes.
-
-    One of its steps is one trial, so it gets five for each iteration that the others get.
-    """
+    """`optimistix.NonlinearCG`, stepped until the shared test passes. A step is one trial."""
     import optimistix
 
     solver = optimistix.NonlinearCG(rtol=0, atol=0)
@@ -147,9 +152,9 @@ def optimistix_cg(fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[
 
     def goes_on(carry: tuple[Array, Any, Array]) -> Array:
         _, state, trials = carry
-        return (trials == 0) | ((trials < 5 * maxiter) & _unfinished(state.f_info.grad, gtol))
+        return (trials == 0) | _unfinished(state.f_info.grad, trials, gtol, maxiter)
 
-    x, state, trials = lax.while_loop(goes_on, step, (x0, start, jnp.asarray(0)))
+    x, _, trials = lax.while_loop(goes_on, step, (x0, start, jnp.asarray(0)))
     return {"x": x, "nfev": trials}
 
 

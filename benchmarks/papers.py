@@ -56,9 +56,8 @@ def _report(options: argparse.Namespace, rows: list[Row]) -> None:
         counts = (benchmark.head_to_head(rows, hero, rival, metric) for metric in metrics)
         return [f"{count.better} / {count.worse} / {count.equal}" for count in counts]
 
-    print(
-        f"\n{hero} solves {solved(rows, hero)} of {len(of(rows, hero))}. It is better / worse / equal in:\n"
-    )
+    print(f"\n{hero} solves {solved(rows, hero)} of {len(of(rows, hero))}.", end=" ")
+    print("It is better / worse / equal in:\n")
     table(
         ["against", "which solves", "iterations", "evaluations", "time"],
         ([rival, solved(rows, rival), *against(rival)] for rival in rivals),
@@ -162,8 +161,8 @@ def main() -> None:
     parser.add_argument("--published", type=Path, help="for mhs: a CSV file of the authors' counts")
     options = parser.parse_args()
     options.folder = _common.begin(options)
-    for options.paper in options.papers:
-        EXPERIMENTS[options.paper](options)
+    for paper in options.papers:
+        EXPERIMENTS[paper](argparse.Namespace(paper=paper, **vars(options)))
 
 
 if __name__ == "__main__":

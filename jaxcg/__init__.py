@@ -4,8 +4,9 @@ from jaxcg import benchmark, beta, directions, line_search, methods, problems
 from jaxcg._history import History, plot_convergence
 from jaxcg._linear_solve import LinearSolve
 from jaxcg._minimize import minimize
-from jaxcg._optax import nonlinear_cg, scale_by_cg
+from jaxcg._optax import nonlinear_cg
 from jaxcg._result import Iterate, Result
+from jaxcg._scale_by_cg import scale_by_cg
 from jaxcg._scipy import scipy_method
 from jaxcg._status import Status
 

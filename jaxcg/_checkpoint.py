@@ -2,7 +2,7 @@
 
 Format 1 is `{"version": 1, "method": {label: 1}, "arrays": {name: array}}`. The label of the
 method is a key, so that a mismatch is seen under `jit` too. An array's name is its path in `Saved`,
-with the leaves of a vector numbered. Renaming a field therefore needs a new version and a migration.
+with the leaves of a vector numbered. So renaming a field needs a new version and a migration.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import _checks
+from jaxcg import _checks, _tree
 from jaxcg._loop import Saved
 from jaxcg._method import Method
 
@@ -49,7 +49,7 @@ def check_header(stored: Any, method_label: str) -> None:
     """Refuse anything but a state of this format and this method."""
     if not (isinstance(stored, Mapping) and {"version", "method", "arrays"} <= set(stored)):
         raise TypeError(
-            f"state must be res.state from an earlier call of minimize, not {type(stored).__name__}."
+            f"state must be res.state of an earlier call of minimize, not {type(stored).__name__}."
         )
     version = stored["version"]
     if not _checks.is_traced(version) and np.any(np.asarray(version) != VERSION):
@@ -80,4 +80,4 @@ def load(arrays: Mapping[str, Any], like: Saved) -> Saved:
                 f"The state does not fit this problem: {name} has shape {arrays[name].shape} and "
                 f"dtype {arrays[name].dtype}, where x0 calls for {leaf.shape} and {leaf.dtype}."
             )
-    return jax.tree.structure(like).unflatten(arrays.get(name, leaf) for name, leaf in wanted)
+    return _tree.structure(like).unflatten(arrays.get(name, leaf) for name, leaf in wanted)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg import _tree
+
 
 def _scalar(name: str, value: Any) -> numbers.Real:
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
@@ -56,7 +58,7 @@ def layout(tree: Any) -> str:
 
 def same_layout(name: str, tree: Any, model_name: str, model: Any) -> None:
     """Require the structure and shapes of the model."""
-    if jax.tree.structure(tree) != jax.tree.structure(model) or any(
+    if _tree.structure(tree) != _tree.structure(model) or any(
         np.shape(a) != np.shape(b)
         for a, b in zip(jax.tree.leaves(tree), jax.tree.leaves(model), strict=True)
     ):

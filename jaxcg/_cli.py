@@ -125,8 +125,9 @@ def _compare(options: argparse.Namespace) -> int:
     for other in others:
         better, worse, equal, left_out = benchmark.head_to_head(rows, other, first, options.metric)
         print(
-            f"{other} against {first} in {METRICS[options.metric]}: better {better}, worse {worse}, "
-            f"equal {equal}, left out {left_out}; NF + 5 NG ratio {scores[other]:.3f}"
+            f"{other} against {first} in {METRICS[options.metric]}: better {better}, "
+            f"worse {worse}, equal {equal}, left out {left_out}; "
+            f"NF + 5 NG ratio {scores[other]:.3f}"
         )
     for row in rows:
         if row.error:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcg import _checks
+from jaxcg import _checks, _tree
 
 
 def hoist(
@@ -23,7 +23,7 @@ def hoist(
     """
     # The wrapper is new each time, so that JAX does not answer from a cache of stale tracers.
     traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    jaxpr, structure = traced.jaxpr, _tree.structure(shapes)
     concrete = [None if _checks.is_traced(const) else const for const in traced.consts]
 
     def pure(closed: list[Array], *args: Any) -> Any:

@@ -21,9 +21,7 @@ class FirstStep(NamedTuple):
     """The first trial with no earlier step to go by, and with one."""
 
     opening: Callable[[Tree, Array, Heading], Array]  # Of x, f(x) and the direction.
-    following: Callable[
-        [StepProducts, Array, Heading], Array
-    ]  # Of the last step and the direction.
+    following: Callable[[StepProducts, Array, Heading], Array]  # Of the last step, its α, and that.
 
 
 def _unit_length(x: Tree, value: Array, heading: Heading) -> Array:

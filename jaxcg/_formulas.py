@@ -117,7 +117,10 @@ def ncg(p: Products, eta: float = 0.01) -> Array:
 
 
 def dk(p: Products, tau: float | None = None) -> Array:
-    """HS − (tau + y·y/(s·y) − s·y/(s·s)) (g·s)/(d·y); tau is s·y/(s·s) unless given. Dai and Kou."""
+    """HS − (tau + y·y/(s·y) − s·y/(s·s)) (g·s)/(d·y); tau is s·y/(s·s) unless given.
+
+    Dai and Kou (2013).
+    """
     excess = 0 if tau is None else tau - over(p.sy, p.ss)
     return hs(p) - (excess + over(p.yy, p.sy)) * over(p.sg, p.dy)
 

@@ -64,7 +64,7 @@ def judge(
     jump = jnp.clip(_NOISE_MARGIN * jnp.abs(high.value - low.value), promised, plausible)
     sampled = (
         ~accepted
-        & (outcome.count > TRIALS_FROM_ESTIMATE)
+        & (outcome.trials > TRIALS_FROM_ESTIMATE)
         & (high.value < jnp.inf)
         & (high.slope < 0)
     )

@@ -145,14 +145,14 @@ class Iteration:
         g = _tree.where(moved, g, state.g)
 
         known = Known(
-            end.step,
-            end.slope,
-            heading.slope,
-            state.gg,
-            heading.square,
-            end.value,
-            state.f,
-            line.noise,
+            step=end.step,
+            gd=end.slope,
+            hd=heading.slope,
+            hh=state.gg,
+            dd=heading.square,
+            f_new=end.value,
+            f_old=state.f,
+            noise=line.noise,
         )
         p = StepProducts(g, state.g, heading.d, known, self.precondition)
         run = _shortcut.count(state.quadratic_run, line, outcome.best, p)
@@ -160,7 +160,7 @@ class Iteration:
         searched = jnp.where(outcome.accepted_step > 0, outcome.accepted_step, end.step)
         first_step = FIRST_STEPS[method.first_step].following(p, searched, turned)
 
-        nfev = state.nfev + outcome.count
+        nfev = state.nfev + outcome.trials
         health, status = _health.judge(state.health, line, outcome, end.value, p.gg, nfev, self.eps)
         usable = (turned.slope < 0) & (first_step > 0) & jnp.isfinite(turned.slope * first_step)
         return State(

@@ -54,7 +54,7 @@ class _Progress(NamedTuple):
     residual: Tree
     direction: Tree
     rz: Array
-    count: Array
+    products: Array
     convex: Array
 
 
@@ -77,7 +77,7 @@ def solve(
 
     def goes_on(now: _Progress) -> Array:
         large = _tree.dot(now.residual, now.residual) > rtol**2
-        return large & now.convex & (now.count < maxiter)
+        return large & now.convex & (now.products < maxiter)
 
     def step(now: _Progress) -> _Progress:
         product = times(now.direction)
@@ -90,7 +90,7 @@ def solve(
             residual=residual,
             direction=_tree.add_scaled(z, rz / now.rz, now.direction),
             rz=rz,
-            count=now.count + 1,
+            products=now.products + 1,
             convex=curvature > 0,
         )
 

@@ -106,7 +106,7 @@ class Loop:
     def _advance(
         self, state: State, history: History | None, tolerance: Array, may_step: Array
     ) -> tuple[State, History | None, Array]:
-        """Take steps until one needs attention. Also says whether the gradient seems small enough."""
+        """Take steps until one needs attention. Also says whether the gradient seems small."""
         Carry = tuple[State, History | None, Array]
         limit = jnp.where(may_step, self.limits.maxiter, 0)
         if self.callback is not None:
@@ -149,7 +149,7 @@ class Loop:
         return state._replace(nfev=jnp.where(needed, state.nfev + 1, state.nfev)), seen
 
     def _start_over(self, state: State, when: Array) -> State:
-        """If f is bad at an interpolated point, go back to the start and never interpolate again."""
+        """If f is bad at an interpolated point, go back to the start and stop interpolating."""
         if not self.iteration.method.interpolate:
             return state
         return state._replace(

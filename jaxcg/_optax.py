@@ -12,10 +12,8 @@ import optax
 from jax import Array
 
 from jaxcg import _checks, _health, _iteration, _precondition, _static, _tree
-from jaxcg._directions import Conjugate
 from jaxcg._iteration import NO_LIMIT, Iteration, State
 from jaxcg._objective import Objective
-from jaxcg._products import Products, finite_or
 from jaxcg._rule import BetaFunction
 from jaxcg._searches import LineSearch
 from jaxcg._static import Key, Skeleton
@@ -30,7 +28,7 @@ class NonlinearCGState(NamedTuple):
     """`optax.tree.get` finds these by name, so no field of `solver` may share one."""
 
     version: Array
-    count: Array
+    count: Array  # type: ignore[assignment]  # Optax's name, though tuples have it too.
     value: Array
     grad: Tree
     learning_rate: Array
@@ -60,7 +58,8 @@ def nonlinear_cg(
         >>> state = optimiser.init(w)
         >>> for _ in range(10):
         ...     value, grad = optax.value_and_grad_from_state(loss)(w, state=state)
-        ...     step, state = optimiser.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+        ...     known = dict(value=value, grad=grad, value_fn=loss)
+        ...     step, state = optimiser.update(grad, state, w, **known)
         ...     w = optax.apply_updates(w, step)
         >>> print(w.round(3))
         [1. 1.]
@@ -69,7 +68,7 @@ def nonlinear_cg(
     chosen = dataclasses.replace(_resolve(beta, method, line_search), interpolate=False)
 
     def init(params: Tree) -> NonlinearCGState:
-        x, _ = _static.split_start(params, lists_are_arrays=False)
+        x, _ = split_params(params)
         _precondition.check(precondition, x)
         solver = _iteration.init(chosen, x, _tree.real_dtype(x))
         return NonlinearCGState(
@@ -92,8 +91,7 @@ def nonlinear_cg(
         value_fn: Callable[..., Array],
         **extra: Any,
     ) -> tuple[Tree, NonlinearCGState]:
-        _require_params(params)
-        x, unknowns = _static.split_start(params, lists_are_arrays=False)
+        x, unknowns = split_params(params)
         _checks.same_layout("grad", grad, "params", x)
         arrays, inputs = _static.split_inputs((value_fn, _taken_by(value_fn, extra), precondition))
         return _step(Key(chosen), unknowns, inputs, state, x, value, grad, arrays)
@@ -101,9 +99,11 @@ def nonlinear_cg(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _require_params(params: Tree) -> None:
+def split_params(params: Tree) -> tuple[Tree, Skeleton]:
+    """The arrays among the parameters, and the rest."""
     if params is None:
         raise ValueError("This transformation needs the parameters: update(grad, state, params).")
+    return _static.split_start(params, lists_are_arrays=False)
 
 
 def _taken_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
@@ -148,64 +148,3 @@ def _step(
             x=None, g=None, status=jnp.where(running, after.status, before.status)
         ),
     )
-
-
-class ScaleByCGState(NamedTuple):
-    """No field is named `value` or `grad`: those belong to the line search that follows."""
-
-    version: Array
-    count: Array
-    last_params: Tree
-    last_gradient: Tree
-    last_value: Array
-    direction: Tree
-
-
-def scale_by_cg(beta: str | BetaFunction = "hz") -> optax.GradientTransformationExtraArgs:
-    """The conjugate gradient direction alone, to chain with optax's own line searches.
-
-    Like optax's other `scale_by_*` transformations it returns −d, so `optax.scale(-1)` follows it.
-    A direction that is not downhill is replaced by the steepest descent. Rules that use values of f
-    read the keyword `value`, and take f to be quadratic without it.
-
-    Args:
-        beta: A name in `jaxcg.beta.RULES`, or a rule of your own.
-
-    Examples:
-        >>> import optax
-        >>> search = optax.scale_by_zoom_linesearch(max_linesearch_steps=30, curv_rtol=0.1)
-        >>> optimiser = optax.chain(jaxcg.scale_by_cg("prp+"), optax.scale(-1), search)
-    """
-    direction = _resolve(beta)._direction
-    if not isinstance(direction, Conjugate):
-        raise TypeError(f"scale_by_cg takes a beta rule; use nonlinear_cg for {direction!r}.")
-
-    def init(params: Tree) -> ScaleByCGState:
-        x, _ = _static.split_start(params, lists_are_arrays=False)
-        zeros, value = _tree.zeros_like(x), jnp.zeros((), _tree.real_dtype(x))
-        return ScaleByCGState(jnp.int32(STATE_VERSION), jnp.int32(0), zeros, zeros, value, zeros)
-
-    def update(
-        updates: Tree,
-        state: ScaleByCGState,
-        params: Tree = None,
-        *,
-        value: Array | None = None,
-        **extra: Any,
-    ) -> tuple[Tree, ScaleByCGState]:
-        _require_params(params)
-        x, _ = _static.split_start(params, lists_are_arrays=False)
-        g, h, d = _tree.cast_like(updates, x), state.last_gradient, state.direction
-        s, y = _tree.subtract(x, state.last_params), _tree.subtract(g, h)
-        if value is None:
-            value = state.last_value + (_tree.dot(g, s) + _tree.dot(h, s)) / 2
-        f = jnp.asarray(value).astype(state.last_value.dtype)
-        p = Products(g, h, s, y, d, f, state.last_value)
-        factor = finite_or(direction.factor(p), 0)
-        descends = (state.count > 0) & (factor * p.gd < (1 - p.rounding) * p.gg)
-        steepest = _tree.scale(-1, g)
-        d = _tree.where(descends, _tree.add_scaled(steepest, factor, d), steepest)
-        count = optax.safe_increment(state.count)
-        return _tree.scale(-1, d), ScaleByCGState(state.version, count, x, g, f, d)
-
-    return optax.GradientTransformationExtraArgs(init, update)

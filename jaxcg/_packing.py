@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcg import _tree
+
 Carry = TypeVar("Carry")
 
 _WIDTH = 8  # XLA's CPU backend does not fuse a concatenation of more operands.
@@ -21,13 +23,12 @@ def while_loop(
     goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
 ) -> Carry:
     """`lax.while_loop`, for a carry whose leaves are arrays."""
-    model, structure = jax.tree.flatten(start)
+    model, structure = jax.tree.leaves(start), _tree.structure(start)
     by_dtype: dict[Any, list[int]] = {}
     for position, leaf in enumerate(model):
         if leaf.ndim == 0:
-            by_dtype.setdefault(
-                jnp.dtype("int32" if leaf.dtype == bool else leaf.dtype), []
-            ).append(position)
+            packed_as = jnp.dtype("int32" if leaf.dtype == bool else leaf.dtype)
+            by_dtype.setdefault(packed_as, []).append(position)
     # Dealt out like cards, so that no vector is constant: XLA would unpack it ahead of the loop.
     groups = [
         (dtype, positions[first::count])

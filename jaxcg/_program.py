@@ -43,7 +43,7 @@ class Plan:
 
 
 def compiled(plan: Plan) -> Callable[..., Result]:
-    """The program for this plan, as a function of x, the traced inputs, limits and stored arrays."""
+    """This plan's program, as a function of x, the traced inputs, limits and stored arrays."""
     # Like JAX's own caches, this one must not hold closures while JAX looks for leaked tracers.
     checking_leaks = jax.config.jax_check_tracer_leaks  # type: ignore[attr-defined]
     return _jit(plan) if checking_leaks else _cached_jit(plan)

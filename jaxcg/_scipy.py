@@ -63,11 +63,9 @@ def scipy_method(
         )
     options = {name: v for name, v in options.items() if name in _OPTIONS and v is not None}
     options.setdefault("gtol", tol)
+    # SciPy wraps a jac=True objective in a cache that cannot be traced.
     if getattr(jac, "__self__", None) is fun and hasattr(fun, "fun"):
-        fun, jac = (
-            fun.fun,
-            True,
-        )  # SciPy wraps a jac=True objective in a cache that cannot be traced.
+        fun, jac = fun.fun, True
 
     with jax.enable_x64(True):
         solve = functools.partial(minimize, fun, x0, args, jac=jac, **options)
@@ -112,7 +110,5 @@ def _step_by_step(solve: functools.partial[Result], callback: Callable[..., Any]
         if maxfev is not None and now.nfev >= maxfev:
             return _as_scipy(result, Status.MAX_EVALUATIONS)
         left = None if maxfev is None else maxfev - now.nfev
-        result, reported = (
-            solve(maxiter=1, maxfev=left, progress=False, state=result.state),
-            now.nit,
-        )
+        result = solve(maxiter=1, maxfev=left, progress=False, state=result.state)
+        reported = now.nit

@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
     bracket: Bracket
     contradiction: Array  # The most that f rose where slopes said it fell steadily.
     fell_to_infinity: Array
-    count: Array
+    trials: Array
     sufficed: Array
     phase: Array
 
@@ -58,8 +58,8 @@ def search_line(
     eps = float(jnp.finfo(line.start.step.dtype).eps)
 
     def choose_step(line: Line, now: Outcome) -> Array:
-        later = search._next_trial(line, now.bracket, now.count)
-        step = jnp.where(now.count == 0, line.first_step, later)
+        later = search._next_trial(line, now.bracket, now.trials)
+        step = jnp.where(now.trials == 0, line.first_step, later)
         if accelerate:
             leap = _bracket.secant_minimum(line.start, now.best)
             step = jnp.where(now.phase == _ACCELERATING, leap, step)
@@ -69,7 +69,7 @@ def search_line(
         line, now = carry
         raw, grad = evaluate(choose_step(line, now))
         start, trial = line.start, _finite_or_too_high(raw)
-        count, searching = now.count + 1, now.phase == _SEARCHING
+        count, searching = now.trials + 1, now.phase == _SEARCHING
 
         sufficed = searching & (suffices is not None and suffices(line, trial))
         accepted = sufficed | (searching & search._accepts(line, trial, count))
@@ -98,7 +98,7 @@ def search_line(
             bracket=_tree.where(searching, bracket, now.bracket),
             contradiction=jnp.maximum(now.contradiction, contradiction),
             fell_to_infinity=now.fell_to_infinity | (raw.value == -jnp.inf),
-            count=count,
+            trials=count,
             sufficed=sufficed,
             phase=jnp.where(already_there, _DONE, phase),
         )
@@ -111,13 +111,12 @@ def search_line(
         bracket=_bracket.open_bracket(line.start),
         contradiction=zero,
         fell_to_infinity=jnp.bool_(False),
-        count=jnp.int32(0),
+        trials=jnp.int32(0),
         sufficed=jnp.bool_(False),
         phase=jnp.where(may_search, _SEARCHING, _DONE).astype(jnp.int32),
     )
-    return _packing.while_loop(lambda carry: carry[1].phase != _DONE, try_step, (line, beginning))[
-        1
-    ]
+    _, end = _packing.while_loop(lambda carry: carry[1].phase != _DONE, try_step, (line, beginning))
+    return end
 
 
 def _finite_or_too_high(point: Point) -> Point:

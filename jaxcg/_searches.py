@@ -99,7 +99,7 @@ def _interpolate(curve: Curve, cubic: Array) -> Array:
 
 
 def _extrapolate(curve: Curve, cubic: Array) -> Array:
-    # A curve that flattens out has no cubic minimum, and the secant step falls far short of its own.
+    # A curve that flattens out has no cubic minimum, and its own lies far past the secant step.
     flattening = jnp.where(curve.turn > 0, 1 + _FLATTENING * (1 / curve.turn - 1), _BLIND_GROWTH)
     return jnp.where((cubic > 1) & (cubic < jnp.inf), cubic, flattening)
 
@@ -197,6 +197,7 @@ class HagerZhang(LineSearch):
     c1: float = 0.1
     c2: float = 0.9
     epsilon: float = 1e-6
+    max_trials: int = 150  # After a far overshoot, only one trial in three halves the bracket.
     _label = "hager-zhang"
 
     _EXPANSION: ClassVar[float] = 5.0

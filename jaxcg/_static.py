@@ -1,4 +1,4 @@
-"""Splitting what users pass into arrays, which are traced, and the rest, which picks the program."""
+"""Splitting what users pass: arrays are traced, and the rest picks the program."""
 
 import numbers
 from collections.abc import Callable

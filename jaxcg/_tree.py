@@ -17,6 +17,11 @@ Tree = Any
 T = TypeVar("T")
 
 
+def structure(tree: Tree) -> Any:
+    """`jax.tree.structure`, whose own return type a type checker cannot read."""
+    return jax.tree.structure(tree)
+
+
 def size(tree: Tree) -> int:
     """The number of entries in all leaves."""
     return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
@@ -87,17 +92,17 @@ def all_finite(tree: Tree) -> Array:
 
 
 def scale(factor: Array | float, tree: Tree) -> Tree:
-    """factor * tree, for a real factor."""
+    """The tree times a real factor."""
     return jax.tree.map(lambda leaf: jnp.asarray(factor).astype(leaf.dtype) * leaf, tree)
 
 
 def add_scaled(a: Tree, factor: Array | float, b: Tree) -> Tree:
-    """a + factor * b, for a real factor."""
+    """The sum a + factor * b, for a real factor."""
     return jax.tree.map(jnp.add, a, scale(factor, b))
 
 
 def subtract(a: Tree, b: Tree) -> Tree:
-    """a - b."""
+    """The difference a - b."""
     return jax.tree.map(jnp.subtract, a, b)
 
 

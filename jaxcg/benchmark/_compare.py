@@ -85,7 +85,7 @@ def plot_profile(rows: Iterable[Row], metric: str = "nfev", ax: Any = None) -> A
 
 
 class HeadToHead(NamedTuple):
-    """On how many problems the first solver cost less, more or the same, and how many differ in f."""
+    """How often the first solver cost less, more or the same, and how often the two differ in f."""
 
     better: int
     worse: int

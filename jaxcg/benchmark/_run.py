@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxcg import _checks
+from jaxcg import _checks, _tree
 from jaxcg.benchmark import _rows, _solvers
 from jaxcg.benchmark._rows import Row
 from jaxcg.problems import LARGE, SMALL, Problem, get
@@ -121,32 +121,18 @@ def _attempt(
 ) -> Row:
     try:
         answer, compile_time, solve_time = _solvers.measure(solver, case.fun, case.x0)
-        is_bare = jax.tree.structure(answer) == jax.tree.structure(case.x0)
-        x = (
-            answer
-            if _field(answer, "x") is None or (is_bare and isinstance(answer, dict))
-            else _field(answer, "x")
-        )
+        is_point = _tree.structure(answer) == _tree.structure(case.x0)
+        record = {"x": answer} if is_point or _field(answer, "x") is None else answer
+        x = _field(record, "x")
         _checks.same_layout("The point that a solver returns", x, "x0", case.x0)
         value, grad = evaluate(x)
-        counts = (_field(answer, name) for name in ("nit", "nfev", "njev"))
-        nit, nfev, njev = (None if count is None else int(count) for count in counts)
+        reported = {name: _field(record, name) for name in ("nit", "nfev", "njev")}
+        figures: dict[str, Any] = {k: int(v) for k, v in reported.items() if v is not None}
     except Exception as error:
         return Row(label, case.name, case.n, False, error=f"{type(error).__name__}: {error}")
     with np.errstate(all="ignore"):
         length = np.linalg.norm(np.concatenate([np.ravel(g) for g in jax.tree.leaves(grad)]), norm)
     fun, grad_norm = (float(v) if np.isfinite(v) else None for v in (value, length))
     solved = fun is not None and grad_norm is not None and grad_norm <= gtol
-    return Row(
-        label,
-        case.name,
-        case.n,
-        bool(solved),
-        fun,
-        grad_norm,
-        nit,
-        nfev,
-        njev,
-        compile_time,
-        solve_time,
-    )
+    figures |= {"compile_time": compile_time, "solve_time": solve_time}
+    return Row(label, case.name, case.n, bool(solved), fun, grad_norm, **figures)

@@ -1,4 +1,4 @@
-"""Standard test problems: 86 large ones after Andrei, 35 small ones after Moré, Garbow, Hillstrom."""
+"""Standard test problems: 86 large after Andrei, 35 small after Moré, Garbow and Hillstrom."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,0 +1,246 @@
+"""The published methods, against the papers' steps written out in NumPy.
+
+No paper says which acceptable step its search returns. So each transcription is given jaxcg's α,
+checks it against the paper's conditions, and does everything else itself.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.linalg import norm
+
+import jaxcg
+from jaxcg.directions import LBFGS
+from jaxcg.methods import METHODS, Method, Restart
+from tests.objectives import BUMPY_START, bumpy, diagonal_quadratic
+
+STEPS = 12
+evaluate = jax.jit(jax.value_and_grad(bumpy))
+
+
+class Step(NamedTuple):
+    g: np.ndarray
+    h: np.ndarray
+    s: np.ndarray
+    y: np.ndarray
+    d: np.ndarray
+    eta: float
+
+
+def trials_of(method):
+    """For each iteration, the points that jaxcg evaluated, and last the point it moved to."""
+    log = [[]]
+
+    def watched(x):
+        jax.debug.callback(lambda x: log[-1].append(np.array(x)), x, ordered=True)
+        return jax.value_and_grad(bumpy)(x)
+
+    def close(x):
+        log[-1].append(np.array(x))
+        log.append([])
+
+    def callback(iterate):
+        jax.debug.callback(close, iterate.x, ordered=True)
+
+    jaxcg.minimize(watched, BUMPY_START, method=method, jac=True, callback=callback, maxiter=STEPS)
+    jax.effects_barrier()
+    del log[0][0], log[-1]
+    assert len(log) == STEPS
+    return log
+
+
+def follow(method, direction, c1=1e-4, c2=0.9, accelerated=False, first_trial="same length"):
+    x = BUMPY_START
+    f, h = map(np.asarray, evaluate(x))
+    d, length = -h, 1.0
+    for k, (*trials, reached) in enumerate(trials_of(method)):
+        if first_trial == "same length":
+            np.testing.assert_allclose(trials[0], x + length * d / norm(d), atol=1e-9)
+        elif first_trial == "one" and k > 0:
+            np.testing.assert_allclose(trials[0], x + d, atol=1e-9)
+
+        alpha = (trials[-2 if accelerated else -1] - x) @ d / (d @ d)
+        f_z, g_z = map(np.asarray, evaluate(x + alpha * d))
+        assert f_z <= f + c1 * alpha * (h @ d)
+        assert g_z @ d >= c2 * (h @ d)
+        s = alpha * d
+        if accelerated:
+            a, b = alpha * h @ d, -alpha * (h - g_z) @ d
+            s = -a / b * s
+        np.testing.assert_allclose(reached, x + s, atol=1e-9)
+
+        f_new, g = map(np.asarray, evaluate(x + s))
+        d_new = direction(Step(g, h, s, g - h, d, 2 * (f - f_new) + (g + h) @ s))
+        x, f, h, length = x + s, f_new, g, alpha * norm(d)
+        d = d_new if g @ d_new < 0 else -g
+
+
+def ahybridm(step, delta=1):
+    g, h, s, y, _, eta = step
+    top = (delta * eta / (s @ s) - 1) * (s @ g) - (y @ g) / (y @ s) * delta * eta
+    theta = np.clip(top / (h @ g + (h @ g) / (y @ s) * delta * eta), 0, 1)
+    beta = (1 - theta) * (g @ y) / (y @ s) + theta * (g @ g) / (y @ s)
+    return -g if abs(g @ h) >= 0.2 * g @ g else -g + beta * s
+
+
+def amdy(step, newton):
+    g, _, s, y, *_ = step
+    beta = g @ g / (y @ s) - (g @ g) * (s @ g) / (y @ s) ** 2
+    theta = (g @ g - (g @ g) * (s @ g) / (y @ s) + newton * s @ g) / (y @ g)
+    if theta >= 1 / 4:
+        assert y @ (beta * s - theta * g) == pytest.approx(-newton * s @ g, abs=1e-10)
+    theta = theta if theta >= 1 / 4 else 1
+    d = -theta * g + beta * s
+    assert g @ d <= -(theta - 1 / 4) * g @ g
+    return d if g @ d <= -1e-3 * norm(d) * norm(g) else -g
+
+
+def hager_zhang(g, y, d):
+    return (y - 2 * d * (y @ y) / (d @ y)) @ g / (d @ y)
+
+
+def ncg(step):
+    g, h, s, y, d, eta = step
+    beta = hager_zhang(g, y + eta / (s @ s) * s, d)
+    return -g + max(beta, -1 / (norm(d) * min(0.01, norm(h)))) * d
+
+
+def nk1(step):
+    g, h, _, y, d, _ = step
+    gamma = ((d @ h) * (y @ g) + (g @ g) * (d @ y)) / ((d @ y) * (g @ h))
+    gamma = gamma if 0 <= gamma <= 1 else 1
+    return -g - (gamma * (g @ y) + (1 - gamma) * (g @ g)) / (d @ h) * d
+
+
+def mhs_plus(step):
+    g, _, _, y, d, _ = step
+    return -g + max(hager_zhang(g, y, d) - g @ d / (d @ d), 0.7 * g @ d / (d @ d)) * d
+
+
+def yao(step):
+    g, _, _, y, d, _ = step
+    new = -g + hager_zhang(g, y, d) * d + g @ d / (d @ y) * y
+    assert g @ new <= -g @ g / 2
+    return new
+
+
+PAPERS = {
+    "ahybridm": (ahybridm, {"accelerated": True}),
+    "hybrid": (lambda step: ahybridm(step, delta=0), {}),
+    "amdyn": (lambda step: amdy(step, newton=1), {"accelerated": True}),
+    "amdyc": (lambda step: amdy(step, newton=0), {"accelerated": True}),
+    "ncg": (ncg, {"c1": 0.1, "c2": 0.099}),
+    "nk1": (nk1, {}),
+    "mhs+": (mhs_plus, {"c1": 0.1, "first_trial": None}),
+    "yao": (yao, {"c1": 0.1, "first_trial": None}),
+}
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_follows_its_paper(name):
+    direction, settings = PAPERS[name]
+    follow(name, direction, **settings)
+
+
+def bfgs(matrix, s, y):
+    left = np.eye(s.size) - np.outer(s, y) / (s @ y)
+    return left @ matrix @ left.T + np.outer(s, s) / (s @ y)
+
+
+@pytest.mark.parametrize("name", ["conmin", "ascalcg"])
+def test_two_pair_methods_match_dense_bfgs(name):
+    kept, restarts = None, []
+
+    def direction(step):
+        nonlocal kept
+        g, h, s, y, *_ = step
+        restarts.append(kept is None or abs(g @ h) >= 0.2 * g @ g)
+        if not restarts[-1]:
+            return -bfgs(kept, s, y) @ g
+        scale = s @ y / (y @ y) if name == "conmin" else s @ s / (s @ y)
+        kept = bfgs(scale * np.eye(s.size), s, y)
+        return -kept @ g
+
+    # A tighter search keeps CONMIN from restarting at every step, so that both branches are seen.
+    search = jaxcg.line_search.StrongWolfe(c2=0.1) if name == "conmin" else "weak-wolfe"
+    method = dataclasses.replace(METHODS[name], line_search=search)
+    follow(method, direction, accelerated=name == "ascalcg")
+    assert set(restarts[1:]) == {True, False}
+
+
+def test_lbfgs_matches_dense_bfgs():
+    pairs = []
+
+    def direction(step):
+        pairs.append((step.s, step.y))
+        matrix = step.s @ step.y / (step.y @ step.y) * np.eye(step.s.size)
+        for s, y in pairs[-3:]:
+            matrix = bfgs(matrix, s, y)
+        return -matrix @ step.g
+
+    follow(dataclasses.replace(METHODS["lbfgs"], direction=LBFGS(3)), direction, first_trial="one")
+
+
+def test_periodic_restart():
+    count = iter(range(1, STEPS + 1))
+
+    def direction(step):
+        beta = 0 if next(count) % 3 == 0 else step.g @ step.g / (step.d @ step.y)
+        return -step.g + beta * step.d
+
+    restart = Restart(period=3 / BUMPY_START.size)
+    follow(Method("dy", "weak-wolfe", first_step="same-length", restart=restart), direction)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_solves_a_batch_under_jit_and_vmap(name):
+    starts = np.stack([BUMPY_START, -2 * BUMPY_START, np.full(12, np.nan)])
+    res = jax.jit(jax.vmap(lambda x0: jaxcg.minimize(bumpy, x0, method=name)))(starts)
+    assert res.success.tolist() == [True, True, False]
+    assert max(np.abs(evaluate(x)[1]).max() for x in res.x[:2]) <= 1e-6
+
+
+def test_an_accelerated_step_is_exact_on_a_quadratic():
+    weights = np.arange(1.0, 6)
+    res = jaxcg.minimize(diagonal_quadratic, np.zeros(5), weights, method="amdyc", maxiter=1)
+    np.testing.assert_allclose(res.x, (weights @ weights) / np.sum(weights**3) * weights)
+
+
+def test_acceleration_keeps_the_searched_point_when_the_leap_is_bad():
+    def ledge(x):  # From 0 the search accepts 1, and the secant step points to 5.
+        return jnp.where(x < 2, (x - 5) ** 2, jnp.nan)
+
+    res = jaxcg.minimize(ledge, 0.0, method="ahybridm", maxiter=1)
+    assert (res.x, res.fun, res.jac) == pytest.approx((1, 16, -8))
+
+
+def test_beta_and_line_search_replace_one_part_of_a_method():
+    changed = dataclasses.replace(METHODS["hybrid"], direction="prp", line_search="armijo")
+    whole = jaxcg.minimize(bumpy, BUMPY_START, method=changed)
+    parts = jaxcg.minimize(bumpy, BUMPY_START, method="Hybrid", beta="PRP", line_search="armijo")
+    assert whole.success
+    np.testing.assert_array_equal(parts.x, whole.x)
+
+
+def test_a_users_rule_runs_like_the_built_in_one():
+    def dai_yuan(g_new, g_old, s, y, d, f_new, f_old):
+        return jnp.vdot(g_new, g_new) / jnp.vdot(d, y)
+
+    mine, ours = (jaxcg.minimize(bumpy, BUMPY_START, beta=b, maxiter=8) for b in (dai_yuan, "dy"))
+    np.testing.assert_allclose(mine.x, ours.x, atol=1e-10)
+
+
+def test_a_rule_that_returns_nan_gives_steepest_descent():
+    assert jaxcg.minimize(bumpy, BUMPY_START, beta=lambda *_: jnp.nan).success
+
+
+def test_one_evaluation_an_iteration_on_a_quadratic():
+    weights = np.linspace(1, 1000, 1000)
+    res = jaxcg.minimize(diagonal_quadratic, np.zeros(1000), weights)
+    assert res.success
+    assert res.nfev < 1.1 * res.nit
+    np.testing.assert_allclose(res.jac, weights * (res.x - 1), rtol=1e-12)
