@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 import statistics
+import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -85,6 +86,16 @@ def mean_ratio(
     ]
     ratios = [getattr(a, metric) / getattr(b, metric) for a, b in pairs]
     return statistics.geometric_mean(ratios) if ratios else float("nan")
+
+
+def best_time(work: Callable[[], Any], repeats: int = 3) -> tuple[Any, float]:
+    """What the work returns, and the least of several times in seconds."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = jax.block_until_ready(work())
+        times.append(time.perf_counter() - began)
+    return result, min(times)
 
 
 def save_figure(figure: Any, path: Path) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _checks, _tree
@@ -29,6 +30,7 @@ def hoist(
     def pure(closed: list[Array], *args: Any) -> Any:
         supply = iter(closed)
         consts = [next(supply) if const is None else const for const in concrete]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(args)))
+        results = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(args))
+        return structure.unflatten(map(jnp.asarray, results))  # Constants come back as literals.
 
     return pure, [const for const in traced.consts if _checks.is_traced(const)], shapes

@@ -67,10 +67,20 @@ def differentiable(
                 options,
             )
 
-        dx = lax.custom_linear_solve(damped, _tree.scale(-1, direct.grad), solve, symmetric=True)
+        rhs = _tie_leaves(_tree.scale(-1, direct.grad))
+        dx = lax.custom_linear_solve(damped, rhs, solve, symmetric=True)
         _, d_aux = jax.jvp(lambda x, moved: evaluate(x, moved).aux, (solution.x, at), (dx, d_theta))
         # f is stationary in x, so its derivative does not wait for dx.
         return solution, Solution(dx, direct.value, d_aux)
 
     attach.defjvp(rule, symbolic_zeros=True)
     return attach
+
+
+def _tie_leaves(tree: Tree) -> Tree:
+    """The same tree, with each leaf a function of all the others.
+
+    JAX can transpose a linear solve only if every leaf of the right-hand side depends on the input.
+    """
+    zero = _tree.zero_if_finite(tree)
+    return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), tree)

@@ -100,7 +100,7 @@ def search_line(
             fell_to_infinity=now.fell_to_infinity | (raw.value == -jnp.inf),
             trials=count,
             sufficed=sufficed,
-            phase=jnp.where(already_there, _DONE, phase),
+            phase=jnp.where(already_there, _DONE, phase).astype(jnp.int32),
         )
 
     zero, may_search = jnp.zeros_like(line.start.step), (line.start.slope < 0) & (budget > 0)

@@ -85,10 +85,14 @@ def norm(tree: Tree, order: float = 2) -> Array:
     return unit * total((jnp.sum((leaf / unit) ** order) for leaf in sizes), tree) ** (1 / order)
 
 
+def zero_if_finite(tree: Tree) -> Array:
+    """Zero, or NaN if any entry is NaN or infinite: one pass, and no overflow."""
+    return total((jnp.sum(0 * leaf) for leaf in jax.tree.leaves(tree)), tree)
+
+
 def all_finite(tree: Tree) -> Array:
     """Whether no entry is NaN or infinite."""
-    # Zero times a finite number is zero, and times any other NaN: one pass, and no overflow.
-    return total((jnp.sum(0 * leaf) for leaf in jax.tree.leaves(tree)), tree) == 0
+    return zero_if_finite(tree) == 0
 
 
 def scale(factor: Array | float, tree: Tree) -> Tree:

@@ -32,3 +32,7 @@ def logistic_data(dtype, samples=500, features=10):
 
 def logistic(w, inputs, labels):
     return jnp.mean(jnp.logaddexp(0, -labels * (inputs @ w))) + 1e-3 * jnp.sum(w**2)
+
+
+def separable(x, centre):
+    return jnp.sum((1 + centre**2) * jnp.cosh(x - centre))

@@ -1,4 +1,4 @@
-"""Other solvers, behind the interface of `jaxcg.benchmark.run`.
+"""jaxcg and its peers, behind the interface of `jaxcg.benchmark.run`.
 
 Each compiles, then returns a function that solves. All get the same objective and stop on the
 max-norm of the gradient, with their other stopping tests switched off. For solvers driven from
@@ -16,6 +16,8 @@ import numpy as np
 import optax
 import scipy.optimize
 from jax import Array, lax
+
+import jaxcg
 
 Objective = Callable[[Array], Array]
 Solve = Callable[[], dict[str, Any]]
@@ -158,20 +160,36 @@ def optimistix_cg(fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[
     return {"x": x, "nfev": trials}
 
 
-def _compiled_whole(peer: Callable[..., dict[str, Any]]) -> Callable[..., Solve]:
+def ours(fun: Objective, x0: Array, gtol: float, maxiter: int, **options: Any) -> dict[str, Any]:
+    """`jaxcg.minimize`, in the same form as the others."""
+    result = jaxcg.minimize(fun, x0, gtol=gtol, maxiter=maxiter, **options)
+    return {"x": result.x, "nit": result.nit, "nfev": result.nfev}
+
+
+def compiled_whole(solver: Callable[..., dict[str, Any]], **options: Any) -> Callable[..., Solve]:
+    """Compile a JAX solver ahead of time. The next start of the same problem shares the program."""
+
+    @functools.lru_cache(1)
+    def program(fun: Objective, shape: tuple[int, ...], gtol: float, maxiter: int) -> Any:
+        solve = jax.jit(lambda x0: solver(fun, x0, gtol, maxiter, **options))
+        return solve.lower(np.zeros(shape)).compile()
+
     def prepare(fun: Objective, x0: Array, gtol: float, maxiter: int) -> Solve:
-        program = jax.jit(lambda x0: peer(fun, x0, gtol, maxiter)).lower(x0).compile()
-        return functools.partial(program, x0)
+        return functools.partial(program(fun, x0.shape, gtol, maxiter), x0)
 
     return prepare
 
 
 JAX_PEERS = {"optax.lbfgs": optax_lbfgs, "optimistix CG": optimistix_cg, "jaxopt CG": jaxopt_cg}
 
+DEFAULT = compiled_whole(ours)
+HZ = compiled_whole(ours, beta="hz")
+LBFGS = compiled_whole(ours, method="lbfgs")
+
 PEERS = {
     "CG_DESCENT memory=0": functools.partial(cg_descent, memory=0),
     "CG_DESCENT": cg_descent,
     "SciPy CG": scipy_cg,
     "SciPy L-BFGS-B": scipy_lbfgsb,
-    **{name: _compiled_whole(peer) for name, peer in JAX_PEERS.items()},
+    **{name: compiled_whole(peer) for name, peer in JAX_PEERS.items()},
 }

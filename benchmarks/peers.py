@@ -1,0 +1,116 @@
+"""jaxcg beside CG_DESCENT, SciPy, optax, optimistix and jaxopt on the standard test problems."""
+
+import argparse
+import dataclasses
+import functools
+import statistics
+from pathlib import Path
+
+import jax
+from jax import Array, lax
+
+from benchmarks import _common
+from benchmarks._common import mean_ratio, of, solved, table
+from benchmarks._solvers import DEFAULT, HZ, LBFGS, PEERS, Objective, Solve
+from jaxcg import benchmark, problems
+from jaxcg.benchmark import Row
+
+BASELINE, BARE = "CG_DESCENT memory=0", "bare evaluations"
+LONG_RUN = 200  # Evaluations by the peer.
+BARE_EVALUATIONS = 200
+
+
+def bare(fun: Objective, x0: Array) -> Solve:
+    """No solver: the value and gradient alone, in a compiled loop."""
+
+    def loop(x0: Array, zero: Array) -> dict[str, Array]:
+        def evaluate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            value, grad = jax.value_and_grad(fun)(carry[0])
+            return carry[0] + zero * grad, carry[1] + value  # So that neither is optimised away.
+
+        x, total = lax.fori_loop(0, BARE_EVALUATIONS, evaluate, (x0, zero))
+        return {"x": x, "total": total, "nfev": BARE_EVALUATIONS}
+
+    return functools.partial(jax.jit(loop).lower(x0, 0.0).compile(), x0, 0.0)
+
+
+def _overhead(rows: list[Row], solver: str) -> float:
+    pairs = zip(of(rows, solver), of(rows, BARE), strict=True)
+    return statistics.geometric_mean(
+        (row.solve_time / row.nfev) / (alone.solve_time / alone.nfev)
+        for row, alone in pairs
+        if row.solved
+    )
+
+
+def _against_peers(rows: list[Row], ours: str) -> None:
+    print(f"{ours} solves {solved(rows, ours)} of {len(of(rows, ours))}.", end=" ")
+    print(f"An evaluation takes {_overhead(rows, ours):.2f} times a bare one.\n")
+    table(
+        ["peer", "solves", "our speed", "our evaluations", "on long runs", "our compile time"],
+        (
+            [
+                peer,
+                solved(rows, peer),
+                mean_ratio(rows, peer, ours, "solve_time"),
+                mean_ratio(rows, ours, peer, "nfev"),
+                mean_ratio(rows, ours, peer, "nfev", keep=lambda row: row.nfev > LONG_RUN),
+                mean_ratio(rows, ours, peer, "compile_time"),
+            ]
+            for peer in PEERS
+        ),
+    )
+
+
+def large(options: argparse.Namespace, folder: Path) -> None:
+    """The 86 large problems."""
+    names, n = (problems.LARGE[2:3], 100) if options.quick else (problems.LARGE, options.n)
+    solvers, rows = {"jaxcg": DEFAULT, "jaxcg hz": HZ, **PEERS, BARE: bare}, []
+    for name in names:
+        rows += benchmark.run(solvers, name, n, path=folder / "large.jsonl", progress=False)
+        print(f"{name}: {sum(row.solved for row in rows[-len(solvers) :])} solved it", flush=True)
+        jax.clear_caches()  # A thousand live programs would use up the process's memory maps.
+    for ours in ("jaxcg", "jaxcg hz"):
+        _against_peers(rows, ours)
+    seconds = statistics.median(row.compile_time for row in of(rows, "jaxcg"))
+    print(f"The median compile time of jaxcg is {seconds:.2f} s.")
+    ax = benchmark.plot_profile(of(rows, "jaxcg", *PEERS), "solve_time")
+    ax.set_xlim(1, 256)
+    _common.save_figure(ax.figure, folder / "peers.png")
+
+
+def small(options: argparse.Namespace, folder: Path) -> None:
+    """The 35 small problems, from x0, 10 x0 and 100 x0."""
+    solvers, factors = {"jaxcg": DEFAULT, "jaxcg lbfgs": LBFGS, **PEERS}, (1, 10, 100)
+    names = problems.SMALL
+    if options.quick:
+        names, solvers = names[:1], {name: solvers[name] for name in ("jaxcg lbfgs", BASELINE)}
+    cases = [
+        dataclasses.replace(problem, name=f"{problem.name} from {k} x0", x0=k * problem.x0)
+        for problem in map(problems.get, names)
+        for k in factors
+    ]
+    rows = benchmark.run(solvers, cases, path=folder / "small.jsonl")
+
+    def counts(solver: str) -> list[int]:
+        by_start = (of(rows, solver)[i :: len(factors)] for i in range(len(factors)))
+        return [*(solved(part, solver) for part in by_start), solved(rows, solver)]
+
+    header = ["solver", *(f"from {k} x0" for k in factors), f"in all, of {len(cases)}"]
+    table(header, ([solver, *counts(solver)] for solver in solvers))
+
+
+def main() -> None:
+    """Run the sets named on the command line, or both."""
+    parser = _common.parser(__doc__)
+    parser.add_argument("--only", choices=("large", "small"))
+    parser.add_argument("--n", type=int, default=10_000, help="the size of the large problems")
+    options = parser.parse_args()
+    folder = _common.begin(options)
+    for run in (large, small):
+        if options.only in (None, run.__name__):
+            run(options, folder)
+
+
+if __name__ == "__main__":
+    main()

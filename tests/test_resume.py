@@ -1,0 +1,79 @@
+"""Stopping and going on, also from states that were stored."""
+
+import functools
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+
+from jaxcg import Status, minimize
+from tests.objectives import BUMPY_START, bumpy, diagonal_quadratic
+
+solve = functools.partial(minimize, bumpy, BUMPY_START, gtol=1e-9)
+
+
+@pytest.mark.parametrize("method", [None, "ahybridm", "cg-descent", "lbfgs"])
+def test_resuming_follows_the_same_iterates(method):
+    whole, res = solve(method=method), solve(method=method, maxiter=3)
+    while res.status == Status.MAX_ITERATIONS:
+        np.testing.assert_allclose(res.x, solve(method=method, maxiter=res.nit).x, atol=1e-13)
+        res = solve(method=method, maxiter=3, state=res.state)
+    assert (res.success, res.nit) == (True, whole.nit)
+    assert res.nfev > whole.nfev  # Counts are totals, and each call begins with an evaluation.
+
+
+def test_a_finished_solve_goes_on_only_to_a_tighter_tolerance():
+    loose = solve(gtol=1e-3)
+    assert solve(gtol=1e-3, state=loose.state).nit == loose.nit
+    assert solve(state=loose.state).success
+
+
+def test_an_evaluation_limit_is_per_call():
+    res = solve(maxfev=10)
+    assert res.status == Status.MAX_EVALUATIONS
+    assert res.nfev + 8 <= solve(maxfev=10, state=res.state).nfev <= res.nfev + 10
+
+
+def test_a_changed_objective_is_noticed():
+    first = minimize(diagonal_quadratic, np.zeros(5), np.arange(1.0, 6), maxiter=2)
+    weights = np.arange(500.0, 0, -100)
+    res = minimize(diagonal_quadratic, np.zeros(5), weights, state=first.state)
+    assert res.success
+    np.testing.assert_allclose(res.x, 1)
+
+
+GO_ON = """
+import sys, jax, numpy, orbax.checkpoint as ocp
+jax.config.update("jax_enable_x64", True)
+from jaxcg import minimize
+from tests.objectives import BUMPY_START, bumpy
+like = jax.eval_shape(lambda: minimize(bumpy, BUMPY_START).state)
+state = ocp.StandardCheckpointer().restore(sys.argv[1], like)
+numpy.save(sys.argv[2], minimize(bumpy, BUMPY_START, state=state, maxiter=7).x)
+"""
+
+
+def test_orbax_and_a_new_process(tmp_path):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", solve(maxiter=5).state)
+    command = [sys.executable, "-c", GO_ON, tmp_path / "state", tmp_path / "x.npy"]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
+    np.testing.assert_allclose(np.load(tmp_path / "x.npy"), solve(maxiter=12).x, atol=1e-13)
+
+
+def test_a_state_that_does_not_fit_is_refused():
+    state = solve(maxiter=3).state
+    with pytest.raises(ValueError, match=r"another method, 'dk\+ strong-wolfe"):
+        jax.jit(lambda state: solve(beta="hz", state=state))(state)
+    with pytest.raises(ValueError, match=r"shape \(12,\).*calls for \(5,\)"):
+        minimize(bumpy, np.zeros(5), state=state)
+    with pytest.raises(ValueError, match=r"float64.*float32"):
+        minimize(bumpy, np.zeros(12, "float32"), state=state)
+    with pytest.raises(ValueError, match="another structure"):
+        minimize(lambda x: bumpy(x["a"]) + x["b"], {"a": BUMPY_START, "b": 0.0}, state=state)
+    with pytest.raises(ValueError, match="format version 2"):
+        solve(state=state | {"version": 2})
