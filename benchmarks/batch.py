@@ -40,7 +40,10 @@ def main() -> None:
     _common.table(
         [f"time (solved of {lanes})", *(f"{case.name}, n = {case.n}" for case in cases)],
         (
-            [name, *(f"{t / ours:.2f} ({count})" for (count, t), ours in zip(row, base, strict=True))]
+            [
+                name,
+                *(f"{t / ours:.2f} ({count})" for (count, t), ours in zip(row, base, strict=True)),
+            ]
             for name, row in results.items()
         ),
     )

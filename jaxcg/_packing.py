@@ -2,17 +2,21 @@
 
 XLA compiles and launches one kernel for each scalar that a loop carries, and repeats in each the
 logic they share. A solver carries dozens, so packing them cuts about a third off the compile time.
+Under `vmap` they stay apart: each is then a long vector already, and packing would interleave them.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jaxcg import _tree
+from jaxcg._closure import hoist
 
 Carry = TypeVar("Carry")
 
@@ -23,6 +27,27 @@ def while_loop(
     goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
 ) -> Carry:
     """`lax.while_loop`, for a carry whose leaves are arrays."""
+    (test, for_test, _), (advance, for_advance, _) = hoist(goes_on, start), hoist(body, start)
+
+    def run(loop: Callable[..., Carry], for_test: Any, for_advance: Any, start: Carry) -> Carry:
+        return loop(partial(test, for_test), partial(advance, for_advance), start)
+
+    @custom_vmap
+    def packed(*arguments: Any) -> Carry:
+        return run(_packed_loop, *arguments)
+
+    @packed.def_vmap
+    def batched(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Carry, Any]:
+        axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, is_batched))
+        end = jax.vmap(partial(run, lax.while_loop), axes)(*arguments)
+        return end, jax.tree.map(lambda _: True, end)
+
+    return packed(for_test, for_advance, start)
+
+
+def _packed_loop(
+    goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry
+) -> Carry:
     model, structure = jax.tree.leaves(start), _tree.structure(start)
     by_dtype: dict[Any, list[int]] = {}
     for position, leaf in enumerate(model):

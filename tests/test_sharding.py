@@ -47,21 +47,19 @@ def test_sharded_data(axis_type):
     data = logistic_data("float64")
     sharded = tuple(spread(part, axis_type) for part in data)
     with jax.set_mesh(sharded[0].sharding.mesh):
-        res = minimize(lambda w, a, b: logistic_by_rows(w, a, b), np.zeros(10), sharded)
+        res = minimize(logistic, np.zeros(10), sharded)
     assert res.success
     assert np.abs(jax.grad(logistic)(np.asarray(res.x), *data)).max() <= 1e-6
 
 
-def logistic_by_rows(w, inputs, labels):
-    margins = labels * jnp.sum(inputs * w[None, :], axis=1)
-    return jnp.mean(jnp.logaddexp(0, -margins)) + 1e-3 * jnp.sum(w**2)
-
-
-@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=str)
-def test_sharded_batch_of_solves(axis_type):
-    centres = spread(np.linspace(-2, 2, 40).reshape(8, 5), axis_type)
-    with jax.set_mesh(centres.sharding.mesh):
-        res = jax.jit(jax.vmap(lambda c: minimize(separable, jnp.zeros_like(c), c)))(centres)
+@pytest.mark.parametrize("by_shard_map", [False, True])
+def test_sharded_batch_of_solves(by_shard_map):
+    centres = spread(np.linspace(-2, 2, 40).reshape(8, 5))
+    solve = jax.vmap(lambda centre: minimize(separable, jnp.zeros(5), centre))
+    if by_shard_map:
+        mesh, spec = centres.sharding.mesh, centres.sharding.spec
+        solve = jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    res = jax.jit(solve)(centres)
     np.testing.assert_allclose(res.x, centres, atol=1e-5)
     assert res.x.sharding.is_equivalent_to(centres.sharding, 2)
 
@@ -91,7 +89,9 @@ def test_two_processes_agree_with_one():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     options = {"stdout": subprocess.PIPE, "text": True, "cwd": Path(__file__).parents[1]}
-    workers = [subprocess.Popen([sys.executable, "-c", WORKER, address, i], **options) for i in "01"]
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER, address, i], **options) for i in "01"
+    ]
     try:
         outputs = [worker.communicate(timeout=300)[0] for worker in workers]
     finally:

@@ -111,6 +111,12 @@ def _field(answer: Any, name: str) -> Any:
     return answer.get(name) if isinstance(answer, Mapping) else getattr(answer, name, None)
 
 
+def _is_record(answer: Any, x0: Any) -> bool:
+    """Whether the answer holds the point as `x`. A point may have a field of that name too."""
+    ambiguous = _field(x0, "x") is not None and _tree.structure(answer) == _tree.structure(x0)
+    return _field(answer, "x") is not None and not ambiguous
+
+
 def _attempt(
     label: str,
     solver: _solvers.Solver,
@@ -121,8 +127,7 @@ def _attempt(
 ) -> Row:
     try:
         answer, compile_time, solve_time = _solvers.measure(solver, case.fun, case.x0)
-        is_point = _tree.structure(answer) == _tree.structure(case.x0)
-        record = {"x": answer} if is_point or _field(answer, "x") is None else answer
+        record = answer if _is_record(answer, case.x0) else {"x": answer}
         x = _field(record, "x")
         _checks.same_layout("The point that a solver returns", x, "x0", case.x0)
         value, grad = evaluate(x)
