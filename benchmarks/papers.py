@@ -11,7 +11,7 @@ from typing import Any
 from matplotlib import pyplot
 
 from benchmarks import _common, _family
-from benchmarks._common import of, solved, table
+from benchmarks._common import mean_ratio, of, solved, table
 from jaxcg import benchmark, problems
 from jaxcg.benchmark import Row
 from jaxcg.directions import LBFGS
@@ -144,10 +144,20 @@ def _against_published(rows: list[Row], path: Path) -> None:
 
 
 def methods(options: argparse.Namespace) -> None:
-    """Every published method on the large problems."""
-    rows = _run_large(options, dict(METHODS), [1000], "mhs")
+    """Every published method on the large problems, and two controls that explain HYBRID."""
+    controls = {
+        "hybrid, beta = 0": dataclasses.replace(METHODS["hybrid"], direction=lambda *_: 0.0),
+        "hybrid, c2 = 0.1": dataclasses.replace(METHODS["hybrid"], line_search="strong-wolfe"),
+    }
+    rows = _run_large(options, {**METHODS, **controls}, [1000], "mhs")
     names = dict.fromkeys(row.solver for row in rows)
-    table(["method", f"solved of {len(rows) // len(names)}"], ([m, solved(rows, m)] for m in names))
+
+    def line(name: str) -> list[Any]:
+        each = statistics.median(row.nfev / max(row.nit, 1) for row in of(rows, name))
+        return [name, solved(rows, name), each, mean_ratio(rows, name, next(iter(names)), "nfev")]
+
+    header = ["method", f"solved of {len(rows) // len(names)}", "evaluations an iteration"]
+    table([*header, "evaluations against the first"], map(line, names))
 
 
 EXPERIMENTS = {run.__name__: run for run in (ahybridm, amdyn, ncg, nk1, mhs, methods)}

@@ -1,0 +1,47 @@
+site_name: jaxcg
+site_description: Nonlinear conjugate gradient for JAX
+strict: true
+validation:
+  anchors: warn
+  omitted_files: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+
+nav:
+  - Home: index.md
+  - choosing.md
+  - rules.md
+  - stopping.md
+  - long-runs.md
+  - derivatives.md
+  - optax.md
+  - batching.md
+  - new-rule.md
+  - migrating.md
+  - problems.md
+  - performance.md
+  - papers.md
+  - architecture.md
+  - api.md
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_", "^__call__$"]

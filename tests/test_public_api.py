@@ -1,0 +1,65 @@
+"""Everything in data/public_api.txt has been released, and stays. Lines are only ever added."""
+
+import dataclasses
+import enum
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxcg
+from jaxcg._cli import main
+from jaxcg._method import LINE_SEARCHES
+
+
+def bare(function):
+    signature = inspect.signature(function)
+    parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    text = str(signature.replace(parameters=parameters, return_annotation=signature.empty))
+    return re.sub(r"\('ext_freudenstein_roth'.*?\)", "LARGE", text)
+
+
+def describe_class(name, kind):
+    if issubclass(kind, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value}" for member in kind)
+        return
+    fields = (
+        [field.name for field in dataclasses.fields(kind)]
+        if hasattr(kind, "__dataclass_fields__")
+        else kind._fields
+    )
+    yield name if any(field.startswith("_") for field in fields) else name + bare(kind)
+    for attribute, member in vars(kind).items():
+        if attribute == "__call__" or not (attribute.startswith("_") or attribute in fields):
+            yield f"{name}.{attribute}{bare(member) if callable(member) else ''}"
+
+
+def describe(module):
+    for short in module.__all__:
+        name, value = f"{module.__name__}.{short}", getattr(module, short)
+        if inspect.ismodule(value):
+            yield from describe(value)
+        elif inspect.isclass(value):
+            yield from describe_class(name, value)
+        elif callable(value):
+            yield name + bare(value)
+        else:
+            yield from (f"{name}: {entry}" for entry in value)
+
+
+def surface(read_help):
+    yield from describe(jaxcg)
+    yield from (f"line_search={name!r}" for name in LINE_SEARCHES)
+    for name, rule in jaxcg.beta.RULES.items():
+        _, *options = inspect.signature(rule._formula).parameters.values()
+        yield from (f"option of {name}: {option.name}={option.default}" for option in options)
+    for command in ("list", "solve", "compare"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+        yield from (f"jaxcg {command} {flag}" for flag in re.findall(r"\[(--?[\w-]+)", read_help()))
+
+
+def test_public_names_and_signatures_are_the_pinned_ones(capsys):
+    pinned = (Path(__file__).parent / "data" / "public_api.txt").read_text().splitlines()
+    assert sorted(surface(lambda: capsys.readouterr().out)) == pinned
