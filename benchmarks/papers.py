@@ -64,7 +64,8 @@ def _report(options: argparse.Namespace, rows: list[Row]) -> None:
     )
     figure, axes = pyplot.subplots(1, 2, figsize=(10.5, 4.2), layout="constrained")
     for ax, metric in zip(axes, ("nfev", "solve_time"), strict=True):
-        benchmark.plot_profile(rows, metric, ax).set_xlim(1, 32)
+        benchmark.plot_profile(rows, metric, ax)
+        ax.set_xlim(1, min(32, ax.get_xlim()[1]))
     _common.save_figure(figure, options.folder / f"{options.paper}.png")
 
 
@@ -72,6 +73,8 @@ def ahybridm(options: argparse.Namespace) -> None:
     """Andrei's accelerated hybrid method against HYBRID, four classical rules and four hybrids."""
     rivals = _rules_on("hybrid", "hs", "dy", "prp", "ls", "hdy", "hdyz", "gn", "ls-cd")
     methods = _named("ahybridm", "hybrid") | rivals
+    # Not in the paper: it tells what the formula adds to the acceleration.
+    methods["hs, accelerated"] = _rules_on("ahybridm", "hs")["hs"]
     _report(options, _run_large(options, methods, ANDREI_SIZES, "andrei", **ANDREI))
 
 
