@@ -14,6 +14,7 @@ import jax
 from jaxcg.benchmark import Row
 
 QUICK_PROBLEMS = ("ext_rosenbrock", "raydan1", "dqdrtic")
+_PATIENCE = 3  # Seconds.
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -88,10 +89,10 @@ def mean_ratio(
     return statistics.geometric_mean(ratios) if ratios else float("nan")
 
 
-def best_time(work: Callable[[], Any], repeats: int = 3) -> tuple[Any, float]:
-    """What the work returns, and the least of several times in seconds."""
-    times = []
-    for _ in range(repeats):
+def best_time(work: Callable[[], Any], repeats: int = 7) -> tuple[Any, float]:
+    """What the work returns, and the least of several times in seconds. Long work runs once."""
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < _PATIENCE:
         began = time.perf_counter()
         result = jax.block_until_ready(work())
         times.append(time.perf_counter() - began)

@@ -52,7 +52,7 @@ def measure(dtype: str, n: int, batch: int | None = None) -> Point:
 
     x0 = jnp.asarray(np.random.default_rng(0).uniform(1, 2, (batch, n) if batch else n), dtype)
     program = jax.jit(jax.vmap(solve) if batch else solve).lower(x0).compile()
-    result, seconds = _common.best_time(lambda: program(x0), repeats=5 if x0.size <= 10**6 else 1)
+    result, seconds = _common.best_time(lambda: program(x0))
     plan, steps = program.memory_analysis(), int(result.nit.max())
     memory = plan.temp_size_in_bytes + plan.output_size_in_bytes
     return Point(dtype, n, batch, seconds / steps, memory, float(result.nfev.mean()) / steps)

@@ -71,6 +71,7 @@ def open_bracket(start: Point) -> Bracket:
 
 def narrow(bracket: Bracket, trial: Point, too_long: Array) -> Bracket:
     """Make the trial one of the ends."""
+    too_long = _tree.once(too_long)
     return Bracket(
         low=_tree.where(too_long, bracket.low, trial),
         high=_tree.where(too_long, trial, bracket.high),

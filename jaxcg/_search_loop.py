@@ -67,12 +67,13 @@ def search_line(
 
     def try_step(carry: tuple[Line, Outcome]) -> tuple[Line, Outcome]:
         line, now = carry
-        raw, grad = evaluate(choose_step(line, now))
-        start, trial = line.start, _finite_or_too_high(raw)
+        raw, grad = evaluate(_tree.once(choose_step(line, now)))
+        start, trial = line.start, _tree.once(_finite_or_too_high(raw))
         count, searching = now.trials + 1, now.phase == _SEARCHING
 
         sufficed = searching & (suffices is not None and suffices(line, trial))
         accepted = sufficed | (searching & search._accepts(line, trial, count))
+        sufficed, accepted = _tree.once((sufficed, accepted))
         bracket = search._narrow(line, now.bracket, trial, count)
         exhausted = (
             (count >= jnp.minimum(search.max_trials, budget - 1))  # One is kept for the return.
