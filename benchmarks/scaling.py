@@ -58,6 +58,13 @@ def measure(dtype: str, n: int, batch: int | None = None) -> Point:
     return Point(dtype, n, batch, seconds / steps, memory, float(result.nfev.mean()) / steps)
 
 
+def objective_vectors(n: int) -> float:
+    """The scratch memory of one value and gradient, in arrays of the size of x."""
+    x = jax.ShapeDtypeStruct((n,), "float32")
+    program = jax.jit(jax.value_and_grad(objective)).lower(x).compile()
+    return program.memory_analysis().temp_size_in_bytes / (n * x.dtype.itemsize)
+
+
 def plot(by_size: Sequence[Point], by_batch: Sequence[Point]) -> Any:
     """Time above and memory below; size on the left and batch size on the right."""
     figure, axes = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained", sharex="col")
@@ -96,6 +103,7 @@ def main() -> None:
     by_size = [measure(dtype, n) for dtype in dtypes for n in sizes]
     by_batch = [measure(dtype, BATCHED_SIZE, batch) for dtype in dtypes for batch in batches]
     report(by_size + by_batch)
+    print(f"Of those, the objective alone takes {objective_vectors(max(sizes)):.2f} vectors.")
     _common.save_figure(plot(by_size, by_batch), folder / "scaling.png")
 
 

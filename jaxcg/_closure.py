@@ -1,6 +1,7 @@
 """Making the traced values that a function closes over into arguments."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _checks, _tree
+
+
+def checking_leaks() -> bool:
+    """Whether JAX objects to any reference to a tracer that outlives its trace, even if unused."""
+    return jax.config.jax_check_tracer_leaks  # type: ignore[attr-defined]
 
 
 def hoist(
@@ -33,4 +39,7 @@ def hoist(
         results = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(args))
         return structure.unflatten(map(jnp.asarray, results))  # Constants come back as literals.
 
-    return pure, [const for const in traced.consts if _checks.is_traced(const)], shapes
+    closed = [const for const in traced.consts if _checks.is_traced(const)]
+    if closed and checking_leaks():  # In newer JAX, a jaxpr refers to its constants.
+        return partial(hoist(pure, closed, *examples)[0], []), closed, shapes
+    return pure, closed, shapes

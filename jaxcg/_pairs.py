@@ -30,7 +30,7 @@ class Pairs(NamedTuple):
 
 def empty(x: Tree, slots: int, dtype: jnp.dtype) -> Pairs:
     """Room for this many pairs."""
-    stack = jax.tree.map(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (slots,)), x)
+    stack = jax.tree.map(lambda leaf: lax.broadcast(leaf, (slots,)), _tree.zeros_like(x))
     curvatures, inverse = jnp.zeros(slots, dtype), jnp.zeros((slots, slots), dtype)
     return Pairs(stack, stack, curvatures, inverse, jnp.ones((), dtype), jnp.int32(0))
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import _checkpoint, _history, _implicit, _iteration, _precondition, _tree
-from jaxcg._closure import hoist
+from jaxcg._closure import checking_leaks, hoist
 from jaxcg._iteration import NO_LIMIT, Iteration
 from jaxcg._linear_solve import LinearSolve
 from jaxcg._loop import Limits, Loop, Run, Saved
@@ -45,8 +45,7 @@ class Plan:
 def compiled(plan: Plan) -> Callable[..., Result]:
     """This plan's program, as a function of x, the traced inputs, limits and stored arrays."""
     # Like JAX's own caches, this one must not hold closures while JAX looks for leaked tracers.
-    checking_leaks = jax.config.jax_check_tracer_leaks  # type: ignore[attr-defined]
-    return _jit(plan) if checking_leaks else _cached_jit(plan)
+    return _jit(plan) if checking_leaks() else _cached_jit(plan)
 
 
 def _jit(plan: Plan) -> Callable[..., Result]:

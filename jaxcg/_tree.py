@@ -117,7 +117,14 @@ def conj(tree: Tree) -> Tree:
 
 def zeros_like(tree: T) -> T:
     """Zeros with the shapes, types and sharding of the tree."""
-    return jax.tree.map(jnp.zeros_like, tree)
+
+    def blank(leaf: Any) -> Array:
+        zeros = jnp.zeros_like(leaf)
+        # Outside `jax.set_mesh`, newer JAX drops an explicit sharding there; a select keeps it.
+        is_sharded = isinstance(leaf, Array) and is_explicitly_sharded(leaf)
+        return jnp.where(False, leaf, zeros) if is_sharded else zeros
+
+    return jax.tree.map(blank, tree)
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:
