@@ -99,6 +99,15 @@ def test_a_file_that_does_not_fit_is_refused_and_left_alone(tmp_path, change, co
     assert path.read_text() == text
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_another_tool_saved_again_still_resumes(tmp_path, encoding):
+    path = tmp_path / "rows.jsonl"
+    rows = run([oracle], path=path)
+    text = path.read_text().replace('"n": 6', '"n": 6.0').replace('"njev": null', '"njev": NaN')
+    path.write_text(text + "\n", encoding, newline="\r\n")
+    assert run({"oracle": crasher}, path=path) == rows
+
+
 def test_labels_stay_text(tmp_path):
     label, path = '_a|b $\\x$ "é"\u2028<i>', tmp_path / "rows.jsonl"
     rows = run({label: oracle}, path=path)

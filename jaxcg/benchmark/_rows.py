@@ -67,7 +67,7 @@ def _read(path: Path) -> tuple[dict[str, Any], list[Row]]:
     rows = []
     for number, line in filled[1:]:
         try:
-            rows.append(_row(json.loads(line)))
+            rows.append(_row(json.loads(line, parse_constant=lambda nan_or_inf: None)))
         except (TypeError, ValueError) as error:
             if not (number == len(lines) and isinstance(error, json.JSONDecodeError)):
                 raise ValueError(f"{path}, line {number}, is not a row: {error}") from error
@@ -84,18 +84,27 @@ def _header(path: Path, line: str) -> dict[str, Any]:
     if header.get("version") != VERSION:
         raise ValueError(
             f"{path} has format version {header.get('version')!r}, and this jaxcg reads version "
-            f"{VERSION}. Upgrade jaxcg."
+            f"{VERSION}. If a newer jaxcg wrote it, upgrade."
         )
     return header
 
 
 def _row(entries: Any) -> Row:
-    row = Row(**entries)
-    for name, kind in _TYPES.items():
-        value = getattr(row, name)
-        if not (isinstance(value, kind) or (type(value) is int and isinstance(0.0, kind))):
-            raise TypeError(f"{name} cannot be {value!r}")
-    return row
+    if not isinstance(entries, dict):
+        raise TypeError("it is not a JSON object")
+    return Row(**{name: _checked(name, value) for name, value in entries.items()})
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name not in _TYPES:
+        raise TypeError(f"a row has no field {name!r}")
+    if isinstance(value, _TYPES[name]):
+        return value
+    # Other tools write 6.0 for a count, and 6 for a value.
+    for number in (int, float):
+        if type(value) in (int, float) and isinstance(number(), _TYPES[name]) and value % 1 == 0:
+            return number(value)
+    raise TypeError(f"{name} cannot be {value!r}")
 
 
 def _line(entries: dict[str, Any]) -> bytes:
