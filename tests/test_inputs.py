@@ -172,7 +172,6 @@ def test_misuse_names_the_cause(fun, options, complaint):
         ({"x0": [[1], [2, 3]]}, "ragged"),
         ({"x0": np.ones(2, "float16")}, "float16"),
     ],
-    ids=str,
 )
 def test_bad_options_fail_before_any_tracing(options, complaint):
     def untouchable(x):
