@@ -17,11 +17,18 @@ _BOLD, _CAUTIOUS = 0.2, 0.01  # The second is Hager and Zhang's.
 _MOST_GROWTH = 10
 
 
+class Past(NamedTuple):
+    """Two steps of the last search."""
+
+    first: Array
+    accepted: Array  # Before any acceleration.
+
+
 class FirstStep(NamedTuple):
     """The first trial with no earlier step to go by, and with one."""
 
     opening: Callable[[Tree, Array, Heading], Array]  # Of x, f(x) and the direction.
-    following: Callable[[StepProducts, Array, Heading], Array]  # Of the last step, its α, and that.
+    following: Callable[[StepProducts, Past, Heading], Array]
 
 
 def _unit_length(x: Tree, value: Array, heading: Heading) -> Array:
@@ -44,23 +51,26 @@ def _one(*context: object) -> Array:
     return jnp.asarray(1.0)
 
 
-def _same_length(p: StepProducts, step: Array, heading: Heading) -> Array:
-    return step * jnp.sqrt(p.dd / heading.square)
+def _same_length(p: StepProducts, past: Past, heading: Heading) -> Array:
+    return past.accepted * jnp.sqrt(p.dd / heading.square)
 
 
-def _same_step(p: StepProducts, step: Array, heading: Heading) -> Array:
-    return step
+def _same_step(p: StepProducts, past: Past, heading: Heading) -> Array:
+    return past.accepted
 
 
-def _last_minimum(p: StepProducts, step: Array, heading: Heading) -> Array:
-    """The step that would have been exact last time, so that it can grow after any search."""
-    return p.step * (-p.hd / jnp.maximum(p.dy, -p.hd / _MOST_GROWTH))
+def _running_mean(p: StepProducts, past: Past, heading: Heading) -> Array:
+    """Exact steps tend to be long and short in turn, so their mean foretells more than the last."""
+    # The step that would have been exact, and not the one taken: it can grow after any search.
+    exact = p.step * (-p.hd / jnp.maximum(p.dy, -p.hd / _MOST_GROWTH))
+    latest = exact * jnp.sqrt(jnp.sqrt(p.dd / heading.square))  # Halfway to keeping its length.
+    return latest * jnp.sqrt(jnp.clip(past.first / latest, 1 / _MOST_GROWTH, _MOST_GROWTH))
 
 
 FIRST_STEPS = Table(
     "first step",
     {
-        "adaptive": FirstStep(_fraction_of_scale(_BOLD), _last_minimum),
+        "adaptive": FirstStep(_fraction_of_scale(_BOLD), _running_mean),
         "same-length": FirstStep(_unit_length, _same_length),
         "hager-zhang": FirstStep(_fraction_of_scale(_CAUTIOUS), _same_step),
         "quasi-newton": FirstStep(_fraction_of_scale(_BOLD), _one),

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg import _health, _shortcut, _tree
 from jaxcg._bracket import Line, Point
 from jaxcg._directions import Heading, steepest
-from jaxcg._first_step import FIRST_STEPS
+from jaxcg._first_step import FIRST_STEPS, Past
 from jaxcg._health import Health
 from jaxcg._method import Method
 from jaxcg._objective import Evaluation
@@ -158,7 +158,8 @@ class Iteration:
         run = _shortcut.count(state.quadratic_run, line, outcome.best, p)
         turned, memory, age = turn(method, p, state.memory, state.age, run)
         searched = jnp.where(outcome.accepted_step > 0, outcome.accepted_step, end.step)
-        first_step = FIRST_STEPS[method.first_step].following(p, searched, turned)
+        past = Past(first=state.first_step, accepted=searched)
+        first_step = FIRST_STEPS[method.first_step].following(p, past, turned)
 
         nfev = state.nfev + outcome.trials
         health, status = _health.judge(state.health, line, outcome, end.value, p.gg, nfev, self.eps)

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxcg
 from tests.objectives import BUMPY_START, bumpy
@@ -23,6 +24,12 @@ def path_name(path):
     return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
+def minimiser():
+    return scipy.optimize.minimize(
+        jax.jit(bumpy), BUMPY_START, jac=jax.jit(jax.grad(bumpy)), tol=1e-9
+    ).x
+
+
 @pytest.mark.parametrize(("name", "method"), [("default", None), ("lbfgs", "lbfgs")])
 def test_solver_state_after_five_iterations(name, method):
     stored = read(f"minimize_{name}")
@@ -31,18 +38,26 @@ def test_solver_state_after_five_iterations(name, method):
         group, key = path.split("/")
         state.setdefault(group, {})[key] = array
 
-    res = jaxcg.minimize(bumpy, BUMPY_START, method=method, state=state, maxiter=3)
-    straight = jaxcg.minimize(bumpy, BUMPY_START, method=method, maxiter=8)
-    assert res.nit == 8
-    np.testing.assert_allclose(res.x, straight.x, atol=1e-9)
+    opened = jaxcg.minimize(bumpy, BUMPY_START, method=method, state=state, maxiter=0)
+    assert opened.nit == 5
+    assert opened.state["arrays"].keys() == state["arrays"].keys()
+    for key, array in state["arrays"].items():
+        if key != "solver-nfev-0":  # Opening evaluates once.
+            np.testing.assert_allclose(opened.state["arrays"][key], array, rtol=1e-12, err_msg=key)
+
+    res = jaxcg.minimize(bumpy, BUMPY_START, method=method, state=state, maxiter=100)
+    assert res.success
+    np.testing.assert_allclose(res.x, minimiser(), atol=1e-5)
 
 
 def steps(optimiser, x, state, count):
-    for _ in range(count):
+    def step(_, carry):
+        x, state = carry
         value, grad = jax.value_and_grad(bumpy)(x)
         update, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=bumpy)
-        x = x + update * (1 if hasattr(state, "solver") else -0.01)
-    return x, state
+        return x + update * (1 if hasattr(state, "solver") else -0.01), state
+
+    return jax.lax.fori_loop(0, count, step, (x, state))
 
 
 @pytest.mark.parametrize("make", [jaxcg.nonlinear_cg, jaxcg.scale_by_cg])
@@ -52,8 +67,11 @@ def test_optax_state_after_five_updates(make):
     loaded = jax.tree.map_with_path(lambda path, _: stored.pop(path_name(path)), fresh)
     assert not stored
 
-    resumed, _ = steps(optimiser, **loaded, count=3)
-    np.testing.assert_allclose(resumed, steps(optimiser, **fresh, count=8)[0], atol=1e-9)
+    if make is jaxcg.scale_by_cg:
+        resumed, _ = steps(optimiser, **loaded, count=3)
+        np.testing.assert_allclose(resumed, steps(optimiser, **fresh, count=8)[0], atol=1e-9)
+    else:  # Its search may be tuned, so only the end of the path is fixed.
+        np.testing.assert_allclose(steps(optimiser, **loaded, count=60)[0], minimiser(), atol=1e-5)
 
 
 def test_benchmark_rows(tmp_path):
