@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from benchmarks import _common
 from benchmarks._common import mean_ratio, of, solved, table
-from benchmarks._solvers import DEFAULT, HZ, LBFGS, PEERS, Objective, Solve
+from benchmarks._solvers import DAI_KOU, DEFAULT, LBFGS, PEERS, Objective, Solve
 from jaxcg import benchmark, problems
 from jaxcg.benchmark import Row
 
@@ -63,14 +63,14 @@ def _against_peers(rows: list[Row], ours: str) -> None:
 
 
 def large(options: argparse.Namespace, folder: Path) -> None:
-    """The 86 large problems."""
+    """The 86 large problems, by the default, which is `beta="hz"`, and by its nearest rival."""
     names, n = (problems.LARGE[2:3], 100) if options.quick else (problems.LARGE, options.n)
-    solvers, rows = {"jaxcg": DEFAULT, "jaxcg hz": HZ, **PEERS, BARE: bare}, []
+    solvers, rows = {"jaxcg": DEFAULT, "jaxcg dk+": DAI_KOU, **PEERS, BARE: bare}, []
     for name in names:
         rows += benchmark.run(solvers, name, n, path=folder / "large.jsonl", progress=False)
         print(f"{name}: {sum(row.solved for row in rows[-len(solvers) :])} solved it", flush=True)
         jax.clear_caches()  # A thousand live programs would use up the process's memory maps.
-    for ours in ("jaxcg", "jaxcg hz"):
+    for ours in ("jaxcg", "jaxcg dk+"):
         _against_peers(rows, ours)
     seconds = statistics.median(row.compile_time for row in of(rows, "jaxcg"))
     print(f"The median compile time of jaxcg is {seconds:.2f} s.")

@@ -50,7 +50,7 @@ METHODS: Mapping[str, Method] = Table(
 )
 """The published algorithms by name. Letter case is ignored, and `-` and `_` are alike."""
 
-_DEFAULT = Method("dk+", StrongWolfe(), restart=Restart(period=3, quadratic=6), interpolate=True)
+_DEFAULT = Method("hz", StrongWolfe(), restart=Restart(period=3, quadratic=6), interpolate=True)
 
 
 def _resolve(beta: Any = None, method: Any = None, line_search: Any = None) -> Method:

@@ -33,7 +33,7 @@ def test_x0_as_people_type_it(x0):
     np.testing.assert_allclose(res.x, 2, atol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{}, {"beta": "hz"}, {"method": "lbfgs"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"beta": "dk+"}, {"method": "lbfgs"}], ids=str)
 def test_each_leaf_of_an_odd_pytree_keeps_its_shape_and_dtype(options):
     x0 = {"a": np.ones((2, 3), "float32"), "b": [np.zeros(0), None, np.ones(())], "value": 3.0}
     res = minimize(near_two, x0, **options)
@@ -57,7 +57,7 @@ def test_float32_needs_no_promotion(name, x64):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"beta": "hz"}, {"method": "lbfgs"}, {"jac": "forward"}], ids=str
+    "options", [{}, {"beta": "dk+"}, {"method": "lbfgs"}, {"jac": "forward"}], ids=str
 )
 def test_complex(options):
     target, weights = np.array([2 - 1j, 1j, -3]), np.array([1.0, 2, 5])

@@ -68,7 +68,7 @@ def test_relative_tolerance_in_another_norm():
     assert ratio(res) <= 1e-3 < ratio(solve(maxiter=int(res.nit) - 1))
 
 
-@pytest.mark.parametrize("beta", [None, "hz"])
+@pytest.mark.parametrize("beta", [None, "dk+"])
 def test_each_lane_of_a_batch_is_solved_as_if_alone(beta, capfd):
     starts = np.array([[np.nan, 0], [1, 1], 100 * ROSENBROCK_START, [0, 0]])
     batch = jax.vmap(lambda x0: minimize(rosenbrock, x0, beta=beta))(starts)

@@ -16,7 +16,7 @@ from tests.test_rules import in_numpy, random_step
 
 @pytest.mark.parametrize(
     ("options", "as_function"),
-    [({}, False), ({}, True), ({"beta": "hz"}, False), ({"method": "lbfgs"}, True)],
+    [({}, False), ({}, True), ({"beta": "dk+"}, False), ({"method": "lbfgs"}, True)],
     ids=str,
 )
 def test_an_exact_diagonal_solves_a_quadratic_of_condition_1e8(options, as_function):

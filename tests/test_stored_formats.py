@@ -30,22 +30,22 @@ def minimiser():
     ).x
 
 
-@pytest.mark.parametrize(("name", "method"), [("default", None), ("lbfgs", "lbfgs")])
-def test_solver_state_after_five_iterations(name, method):
+@pytest.mark.parametrize(("name", "options"), [("default", {}), ("lbfgs", {"method": "lbfgs"})])
+def test_solver_state_after_five_iterations(name, options):
     stored = read(f"minimize_{name}")
     state = {"version": stored.pop("version")}
     for path, array in stored.items():
         group, key = path.split("/")
         state.setdefault(group, {})[key] = array
 
-    opened = jaxcg.minimize(bumpy, BUMPY_START, method=method, state=state, maxiter=0)
+    opened = jaxcg.minimize(bumpy, BUMPY_START, state=state, maxiter=0, **options)
     assert opened.nit == 5
     assert opened.state["arrays"].keys() == state["arrays"].keys()
     for key, array in state["arrays"].items():
         if key != "solver-nfev-0":  # Opening evaluates once.
             np.testing.assert_allclose(opened.state["arrays"][key], array, rtol=1e-12, err_msg=key)
 
-    res = jaxcg.minimize(bumpy, BUMPY_START, method=method, state=state, maxiter=100)
+    res = jaxcg.minimize(bumpy, BUMPY_START, state=state, maxiter=100, **options)
     assert res.success
     np.testing.assert_allclose(res.x, minimiser(), atol=1e-5)
 
