@@ -1,0 +1,84 @@
+"""What commit 320d832 stored opens and resumes. data/release_320d832 is never rewritten.
+
+The states are those after five iterations or updates on `bumpy`, from `BUMPY_START`.
+"""
+
+import pickle
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+
+import jaxcg
+from tests.objectives import BUMPY_START, bumpy
+from tests.test_stored_formats import minimiser, steps
+
+STORED = Path(__file__).parent / "data" / "release_320d832"
+OPTIMISERS = {
+    "nonlinear_cg": jaxcg.nonlinear_cg(),
+    "nonlinear_cg_lbfgs": jaxcg.nonlinear_cg(method="lbfgs"),
+    "scale_by_cg": jaxcg.scale_by_cg(),
+}
+
+
+def unpickle(name):
+    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+
+
+def fresh(name):
+    return {"x": jax.numpy.asarray(BUMPY_START), "state": OPTIMISERS[name].init(BUMPY_START)}
+
+
+@pytest.mark.parametrize("name", ["default", "lbfgs", "ascalcg"])
+def test_pickled_result(name):
+    old = unpickle("results")[name]
+    assert isinstance(old, jaxcg.Result)
+    assert isinstance(old.history, jaxcg.History)
+    assert (old.nit, old.success) == (5, False)
+    assert "iteration limit" in old.message
+    assert old.history.fun[5] == old.fun == pytest.approx(float(bumpy(old.x)))
+
+    method = None if name == "default" else name
+    res = jaxcg.minimize(bumpy, BUMPY_START, method=method, state=old.state)
+    assert res.success
+    assert res.nit > 5
+    np.testing.assert_allclose(res.x, minimiser(), atol=1e-5)
+
+
+def test_pickled_scipy_result():
+    assert unpickle("scipy_result").status is jaxcg.Status.CONVERGED
+
+
+def test_pickled_options():
+    old = unpickle("options")
+    assert old["rule"] == jaxcg.beta.RULES["dl"].with_options(t=0.5)
+    assert old["linear_solve"] == jaxcg.LinearSolve(damping=1.0)
+    assert old["iterate"] == jaxcg.Iterate(1.0, 2.0, 3.0, None, 4, 5)
+    assert old["table"]["Dixon"] == jaxcg.beta.RULES["cd"]
+    assert old["row"] == jaxcg.benchmark.Row("hz", "beale", 2, True)
+    assert old["methods"]["lbfgs"] == jaxcg.methods.METHODS["lbfgs"]
+    assert jaxcg.minimize(bumpy, BUMPY_START, method=old["methods"]["ahybridm"]).success
+
+
+@pytest.mark.parametrize("name", OPTIMISERS)
+def test_optax_state_as_a_pickle_and_as_leaves(name):
+    old, optimiser = unpickle("optax_states")[name], OPTIMISERS[name]
+    leaves = unpickle("optax_leaves")[name]
+    chex.assert_trees_all_equal(jax.tree.structure(fresh(name)).unflatten(leaves), old)
+    if name == "scale_by_cg":
+        expected, count = steps(optimiser, **fresh(name), count=8)[0], 3
+    else:
+        expected, count = minimiser(), 60
+    np.testing.assert_allclose(steps(optimiser, **old, count=count)[0], expected, atol=1e-5)
+
+
+def test_orbax_checkpoint():
+    solver = jax.eval_shape(lambda: jaxcg.minimize(bumpy, BUMPY_START, beta="hz").state)
+    like = {"solver": solver, "optax": {name: fresh(name) for name in OPTIMISERS}}
+    found = ocp.StandardCheckpointer().restore(STORED / "orbax", like)
+    chex.assert_trees_all_equal(found["optax"], unpickle("optax_states"))
+    chex.assert_trees_all_equal(found["solver"], unpickle("results")["default"].state)
+    assert jaxcg.minimize(bumpy, BUMPY_START, state=found["solver"]).success
