@@ -44,4 +44,7 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "^__call__$"]
+            filters:
+              - "!^_"
+              - "^__call__$"
+              - "!^(accepts|allows|empty_memory|forget|is_due|label|narrow|next_trial|of|propose|remember|split_options)$"

@@ -1,14 +1,17 @@
 """Nonlinear conjugate gradient for JAX."""
 
-from jaxcg import benchmark, beta, directions, line_search, methods, problems
-from jaxcg._history import History, plot_convergence
-from jaxcg._linear_solve import LinearSolve
-from jaxcg._minimize import minimize
-from jaxcg._optax import nonlinear_cg
-from jaxcg._result import Iterate, Result
-from jaxcg._scale_by_cg import scale_by_cg
-from jaxcg._scipy import scipy_method
-from jaxcg._status import Status
+from jaxcg import _released, benchmark, beta, directions, line_search, methods, problems
+from jaxcg._derivatives._linear_solve import LinearSolve
+from jaxcg._drivers._minimize import minimize
+from jaxcg._drivers._nonlinear_cg import nonlinear_cg
+from jaxcg._drivers._scale_by_cg import scale_by_cg
+from jaxcg._drivers._scipy import scipy_method
+from jaxcg._drivers._stepwise_cg import stepwise_cg
+from jaxcg._outputs._history import History, plot_convergence
+from jaxcg._outputs._result import Iterate, Result
+from jaxcg._solver._status import Status
+
+_released.register()
 
 __version__ = "0.1.0"
 
@@ -29,4 +32,5 @@ __all__ = [
     "problems",
     "scale_by_cg",
     "scipy_method",
+    "stepwise_cg",
 ]

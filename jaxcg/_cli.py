@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 
 import jaxcg
-from jaxcg import _plotting, benchmark, problems
-from jaxcg._method import LINE_SEARCHES
+from jaxcg import benchmark, problems
+from jaxcg._base import _plotting
+from jaxcg._parts._method import LINE_SEARCHES
 from jaxcg.benchmark._compare import METRICS
 
 _PROBLEM_SETS = {"large": problems.LARGE, "small": problems.SMALL}

@@ -4,6 +4,6 @@ All of them step back from NaN and inf, use slopes where differences of f are ro
 fall back on the lowest point they saw when no trial meets their conditions.
 """
 
-from jaxcg._searches import Armijo, HagerZhang, RestrictedWolfe, StrongWolfe, WeakWolfe
+from jaxcg._parts._searches import Armijo, HagerZhang, RestrictedWolfe, StrongWolfe, WeakWolfe
 
 __all__ = ["Armijo", "HagerZhang", "RestrictedWolfe", "StrongWolfe", "WeakWolfe"]

@@ -1,5 +1,8 @@
 """Objectives that several tests share, so that they also share compiled programs."""
 
+import contextlib
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,3 +39,28 @@ def logistic(w, inputs, labels):
 
 def separable(x, centre):
     return jnp.sum((1 + centre**2) * jnp.cosh(x - centre))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles something."""
+    found, listening = [], True
+
+    def listen(event, seconds, **_):
+        if listening and event.endswith("backend_compile_duration"):
+            found.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    listening = False
+
+
+class Counted:
+    """A plain Python objective that keeps the points at which it is called."""
+
+    def __init__(self, function):
+        self.function, self.points = function, []
+
+    def __call__(self, x, *args):
+        self.points.append(x.copy())
+        return self.function(x, *args)

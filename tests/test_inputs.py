@@ -16,7 +16,7 @@ from jaxcg import minimize
 from jaxcg.directions import LBFGS, ScaledDaiYuan
 from jaxcg.line_search import Armijo, HagerZhang, RestrictedWolfe, StrongWolfe
 from jaxcg.methods import Method, Restart
-from tests.objectives import ROSENBROCK_START, logistic, logistic_data, rosenbrock
+from tests.objectives import ROSENBROCK_START, compilations, logistic, logistic_data, rosenbrock
 
 
 def near_two(tree):
@@ -107,19 +107,18 @@ def test_args_that_are_not_a_plain_tuple_are_one_argument():
     assert minimize(lambda x, shift: (x - shift.by) ** 2, 0.0, shift).x == pytest.approx(3)
 
 
-def test_a_second_call_traces_nothing():
-    traces = []
-
+def test_a_second_call_compiles_nothing():
     def fun(x, shift):
-        traces.append(x)
         return jnp.sum((x - shift) ** 2)
 
-    minimize(fun, np.zeros(2), (1.0,), beta="hz", line_search=StrongWolfe(c2=0.2), gtol=1e-5)
-    first = len(traces)
-    res = minimize(
-        fun, [5, 6], (2.0,), beta="HZ", line_search=StrongWolfe(c2=0.2), gtol=1e-8, maxiter=9
-    )
-    assert len(traces) == first
+    with compilations() as first:
+        minimize(fun, np.zeros(2), (1.0,), beta="hz", line_search=StrongWolfe(c2=0.2), gtol=1e-5)
+    with compilations() as second:
+        res = minimize(
+            fun, [5, 6], (2.0,), beta="HZ", line_search=StrongWolfe(c2=0.2), gtol=1e-8, maxiter=9
+        )
+    assert first
+    assert not second
     np.testing.assert_allclose(res.x, 2)
 
 

@@ -1,5 +1,6 @@
 """One search at a time, judged by its inequalities at the step it returns."""
 
+import dataclasses
 import functools
 
 import jax
@@ -10,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcg
-from jaxcg._bracket import Line, Point
-from jaxcg._search_loop import search_line
+from jaxcg._inputs._options import Options
+from jaxcg._solver import _advance
 from jaxcg.line_search import Armijo, HagerZhang, RestrictedWolfe, StrongWolfe, WeakWolfe
 from jaxcg.methods import Method
 
@@ -29,14 +30,24 @@ shapes = st.tuples(
 
 
 def run(search, phi, first_step):
-    def evaluate(step):
-        value, slope = jax.value_and_grad(phi)(step)
-        return Point(step, value, slope), slope
-
+    """The point at which one search from 0 ends. Values are taken to be exact."""
     zero = jnp.zeros(())
-    start, slope = evaluate(zero)
-    line = Line(start, zero, start.value, zero + first_step, zero + search.max_step)
-    return search_line(search, evaluate, line, slope, budget=1000).best
+    setup = dataclasses.replace(Options(Method("fr", search)).setup(zero), eps=0.0)
+    state = _advance.advance(setup, _advance.start(setup, zero), *jax.value_and_grad(phi)(zero))
+    heading = state.at.heading._replace(d=zero + 1, slope=state.at.g, square=zero + 1)
+    state = state._replace(
+        at=state.at._replace(heading=heading),
+        search=state.search._replace(
+            step=zero + first_step,
+            best=(start := state.search.best._replace(slope=state.at.g)),
+            bracket=state.search.bracket._replace(low=start, dropped=start),
+        ),
+    )
+
+    def try_point(state):
+        return _advance.judge(setup, state, *jax.value_and_grad(phi)(_advance.point(setup, state)))
+
+    return jax.lax.while_loop(lambda state: state.is_searching, try_point, state).search.best
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -92,17 +92,30 @@ def test_a_result_passes_through_scan_with_traced_limits():
     chex.assert_trees_all_close(results.x[:, 0], jnp.arange(1.0, 4), atol=1e-6)
 
 
-def lowered(platform="cpu", **options):
+def lowered(platform="cpu", lanes=(), **options):
     def fun(x):
         return jnp.sum(jnp.arctan2(x, 2.0) ** 2)  # The solver itself has no atan2.
 
-    solve = jax.jit(lambda x0: minimize(fun, x0, **options))
-    return jax.export.export(solve, platforms=[platform])(np.ones(8, "float32")).mlir_module()
+    solve = functools.partial(minimize, fun, **options)
+    solve = jax.jit(jax.vmap(solve) if lanes else solve)
+    x0 = np.ones((*lanes, 8), "float32")
+    return jax.export.export(solve, platforms=[platform])(x0).mlir_module()
 
 
 @pytest.mark.parametrize("method", [None, "ahybridm", "cg-descent", "lbfgs"])
-def test_objective_is_compiled_at_two_places(method):
-    assert lowered(method=method, history=True).count("stablehlo.atan2") == 2
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_objective_is_compiled_at_one_place(method, platform):
+    assert lowered(platform, method=method, history=True).count("stablehlo.atan2") == 1
+
+
+@pytest.mark.parametrize("method", [None, "ahybridm", "cg-descent", "lbfgs"])
+@pytest.mark.parametrize(("platform", "lanes"), [("cuda", ()), ("cuda", (3,)), ("cpu", (3,))])
+def test_a_gpu_and_a_batch_get_one_loop_with_no_branch(method, platform, lanes):
+    text = lowered(platform, lanes, method=method, history=True)
+    assert text.count("stablehlo.while") == 1
+    # Choosing the platform leaves a `case` on a constant, which the compiler drops.
+    assert "stablehlo.case" not in text[text.index("stablehlo.while") :]
+    assert "stablehlo.if" not in text
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

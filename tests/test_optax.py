@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import jaxcg
-from tests.objectives import BUMPY_START, ROSENBROCK_START, bumpy, rosenbrock
+from tests.objectives import BUMPY_START, ROSENBROCK_START, bumpy, compilations, rosenbrock
 
 
 def advance(optimiser, fun, params, state, **extra):
@@ -83,11 +83,8 @@ def test_chain_with_extra_keywords_and_named_fields():
 
 
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: f], ids=["jit", "eager"])
-def test_a_second_update_traces_nothing(wrap):
-    traces = []
-
+def test_a_second_update_compiles_nothing(wrap):
     def fun(x, scale):
-        traces.append(x)
         return scale * bumpy(x)
 
     optimiser = jaxcg.nonlinear_cg()
@@ -101,10 +98,12 @@ def test_a_second_update_traces_nothing(wrap):
     state = optimiser.init(x)
     for scale in (1.0, 5.0, 0.1):  # The objective changes, as with a new batch.
         value, grad = bumpy(x), jax.grad(bumpy)(x)
-        step, state = update(x, state, scale * value, scale * grad, scale)
+        value_now, grad_now = scale * value, scale * grad
+        with compilations() as compiled:
+            step, state = update(x, state, value_now, grad_now, scale)
         assert bumpy(x + step) < value
-        x, counts = x + step, [*counts, len(traces)]
-    assert len(set(counts)) == 1
+        x, counts = x + step, [*counts, len(compiled)]
+    assert counts[1:] == [0, 0]
 
 
 def test_a_nan_gradient_gives_a_zero_step():

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._precondition import build
-from jaxcg._products import Known, StepProducts
+from jaxcg._vectors._precondition import build
+from jaxcg._vectors._products import Known, StepProducts
 from jaxcg.beta import RULES
 from jaxcg.methods import METHODS, Method
 from tests.objectives import BUMPY_START, bumpy, diagonal_quadratic
@@ -40,7 +40,7 @@ def products(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_every_rule_takes_its_preconditioned_form(seed):
     p, plain, _ = products(seed)
-    found = {name: float(rule._of(p)) for name, rule in RULES.items()}
+    found = {name: float(rule.of(p)) for name, rule in RULES.items()}
     assert found == pytest.approx(in_numpy(*plain), rel=1e-7)
 
 
@@ -51,8 +51,9 @@ def test_every_other_direction_takes_its_preconditioned_form(name):
     known = Known(p.step, p.gd, p.hd, p.hh, p.dd, p.f_new, p.f_old, p.noise)
 
     def propose(p):
-        memory = direction._empty_memory(jnp.zeros(5), jnp.float64)
-        return direction._propose(p, memory, jnp.bool_(False))[0].d
+        memory = direction.empty_memory(jnp.zeros(5), jnp.float64)
+        heading, extra, _ = direction.propose(p, memory, jnp.bool_(False))
+        return heading.d.form(p.pg, p.d, extra)
 
     plain = propose(StepProducts(g, h, d, known, build(None, g)))
     np.testing.assert_allclose(propose(p), root @ plain, rtol=1e-7)

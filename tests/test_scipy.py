@@ -1,14 +1,19 @@
 """The way in from scipy.optimize.minimize."""
 
+import collections
 import functools
+import re
+import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
+from scipy.optimize import rosen, rosen_der
 
 import jaxcg
-from tests.objectives import rosenbrock
+from tests.objectives import Counted, rosenbrock
 
 solve = functools.partial(optimize.minimize, x0=[-1.2, 1, 0.5], method=jaxcg.scipy_method)
 
@@ -61,3 +66,145 @@ def test_bounds_and_constraints_are_refused(limits):
 def test_an_unknown_option_warns_as_in_scipy():
     with pytest.warns(optimize.OptimizeWarning, match="xtol"):
         assert solve(rosenbrock, options={"xtol": 1}).success
+
+
+def beside_cg(fun, **arguments):
+    """Our result, after checking that SciPy's CG takes the same call and ends at the same place."""
+    ours, theirs = solve(fun, **arguments), solve(fun, **arguments, method="CG")
+    assert set(theirs) <= set(ours)
+    np.testing.assert_allclose(ours.x, theirs.x, atol=2e-3)
+    return ours
+
+
+@pytest.mark.parametrize("jac", [rosen_der, True, "2-point", "3-point", None])
+def test_numpy_objectives_and_their_true_count(jac):
+    fun = Counted((lambda x: (rosen(x), rosen_der(x))) if jac is True else rosen)
+    res = solve(fun, jac=jac)
+    assert (res.success, res.nfev) == (True, len(fun.points))
+    assert {type(x) for x in fun.points} == {np.ndarray}
+    beside_cg(fun, jac=jac)
+
+
+def test_a_float32_jax_start_is_solved_in_float64():
+    with jax.enable_x64(False):
+        res = solve(rosenbrock, x0=jnp.array([-1.2, 1.0]), tol=1e-9)
+    assert (res.success, res.x.dtype) == (True, np.float64)
+    assert np.abs(rosen_der(res.x)).max() <= 1e-9
+
+
+@pytest.mark.parametrize("called_before", [False, True])
+@pytest.mark.parametrize("with_jac", [False, True])
+def test_a_jitted_closure_still_works_in_float32(called_before, with_jac):
+    target = np.array([1.0, 2.0, 3.0])
+    fun = jax.jit(lambda x: jnp.sum((x - target) ** 2))
+    with jax.enable_x64(False):
+        if called_before:
+            assert fun(jnp.zeros(3)) == 14
+        res = solve(fun, jac=jax.grad(fun) if with_jac else None)
+        np.testing.assert_allclose(res.x, target, atol=1e-6)
+        assert fun(jnp.zeros(3)) == 14
+
+
+def test_objectives_that_need_jax_arrays_or_have_many_unknowns():
+    res = solve(lambda x: rosenbrock(x.at[0].add(1.0)))
+    np.testing.assert_allclose(res.x, [0, 1, 1], atol=1e-5)
+    res = solve(lambda x: ((x - 1) ** 2).sum(), x0=np.zeros(1000))
+    assert (res.success, res.nfev < 20) == (True, True)
+
+
+def test_methods_of_an_object_and_all_kinds_of_args():
+    class Model:
+        def __call__(self, x, centre, lam):
+            return np.sum((x - centre) ** 2) + (lam * x @ x if lam > 0 else 0)
+
+        def grad(self, x, centre, lam):
+            return 2 * (x - centre) + 2 * lam * x
+
+        def fun(self, *_):
+            raise AssertionError("not the objective")
+
+    model, args = Model(), collections.namedtuple("Args", "centre lam")(4.0, 1.0)
+    np.testing.assert_allclose(beside_cg(model, jac=model.grad, args=args).x, 2, atol=1e-6)
+    in_jax = solve(lambda x, *args: model(jnp.asarray(x), *args), args=args)
+    np.testing.assert_allclose(in_jax.x, 2, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"maxiter": 100.1},
+        {"maxiter": np.inf},
+        {"c1": 0.2},
+        {"c1": 1e-3, "c2": 0.2},
+        {"eps": 1e-7},
+        {"eps": np.full(3, 1e-7)},
+        {"finite_diff_rel_step": 1e-6},
+        {"workers": map},
+        {"norm": 2},
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_options_of_cg(options):
+    with warnings.catch_warnings(action="error", category=optimize.OptimizeWarning):
+        assert solve(rosen, options=options).success
+    np.testing.assert_allclose(solve(rosen, options=options).x, 1, atol=1e-4)
+
+
+def test_the_least_entry_as_norm():
+    res = solve(rosen, jac=rosen_der, options={"norm": -np.inf, "gtol": 0.1})
+    assert res.success
+    assert np.abs(res.jac).min() <= 0.1 < np.abs(res.jac).max()
+
+
+def test_one_unknown_with_a_scalar_gradient():
+    res = beside_cg(lambda x: (x - 2) ** 2, x0=0, jac=lambda x: float(2 * (x[0] - 2)))
+    assert res.x.shape == res.jac.shape == (1,)
+
+
+def test_return_all():
+    res = beside_cg(rosen, jac=rosen_der, options={"return_all": True})
+    assert len(res.allvecs) == res.nit + 1
+    np.testing.assert_array_equal([res.allvecs[0], res.allvecs[-1]], [[-1.2, 1, 0.5], res.x])
+
+
+def test_disp_at_the_iteration_limit(capsys):
+    with pytest.warns(optimize.OptimizeWarning, match="iteration limit"):
+        res = solve(rosen, jac=rosen_der, options={"disp": True, "maxiter": 2})
+    assert (res.status, res.nit) == (1, 2)
+    assert "Iterations: 2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("callback", [lambda x: None, lambda intermediate_result: True])
+def test_a_callback_changes_nothing(callback):
+    plain, watched = Counted(rosen), Counted(rosen)
+    solve(plain, jac=rosen_der)
+    solve(watched, jac=rosen_der, callback=callback)
+    np.testing.assert_array_equal(watched.points, plain.points)
+
+
+def test_a_stop_at_an_interpolated_point_returns_a_true_evaluation():
+    weights, seen = np.arange(1.0, 51), []
+
+    def stop(x):
+        seen.append(x)
+        if len(seen) == 10:
+            raise StopIteration
+
+    fun = Counted(lambda x: weights @ x**2)
+    res = solve(fun, x0=np.ones(50), jac=lambda x: 2 * weights * x, callback=stop)
+    assert (res.status, res.nit) == (jaxcg.Status.CALLBACK, 10)
+    np.testing.assert_array_equal([res.x, res.x], [seen[-1], fun.points[-1]])
+
+
+def test_advice_can_be_followed_from_scipy():
+    failures = [
+        solve(rosen, options={"maxiter": 1}),
+        solve(rosen, options={"maxfev": 20}),
+        solve(rosen, jac=lambda x: -rosen_der(x)),
+        solve(lambda x: np.nan),
+        solve(lambda x: 1 + rosen(x), tol=1e-30),
+    ]
+    assert len({res.status for res in failures}) == len(failures)
+    for res in failures:
+        assert not re.search("state=|jax|precondition=|rtol", res.message)
+    assert solve(rosen, x0=failures[0].x, options={"method": "lbfgs"}).success

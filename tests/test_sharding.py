@@ -102,3 +102,12 @@ def test_two_processes_agree_with_one():
         found = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
         assert (found["nit"], found["message"]) == (alone.nit, alone.message)
         np.testing.assert_allclose(found["x"], alone.x, atol=1e-12)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_forward_mode_with_sharded_unknowns(axis_type):
+    centre = np.linspace(-2, 2, 8)
+    x0 = spread(np.zeros(8), axis_type)
+    with jax.set_mesh(x0.sharding.mesh):
+        res = minimize(separable, x0, centre, jac="forward")
+    np.testing.assert_allclose(res.x, centre, atol=1e-5)

@@ -62,8 +62,10 @@ def test_callback_stops_each_lane():
 
 @pytest.mark.parametrize("batched", [False, True])
 def test_progress_bar_under_jit(batched, capsys, monkeypatch):
-    reports, show = [], jaxcg._progress.Bar._show
-    monkeypatch.setattr(jaxcg._progress.Bar, "_show", lambda *a, **k: reports.append(show(*a, **k)))
+    reports, show = [], jaxcg._outputs._progress.Bar._show
+    monkeypatch.setattr(
+        jaxcg._outputs._progress.Bar, "_show", lambda *a, **k: reports.append(show(*a, **k))
+    )
     problem = jaxcg.problems.get("gen_rosenbrock", 200)
     solve = functools.partial(minimize, problem.fun, progress=True)
     x0 = np.stack([np.ones(200), problem.x0]) if batched else problem.x0

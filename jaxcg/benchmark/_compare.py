@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg import _checks, _plotting
+from jaxcg._base import _checks, _plotting
 from jaxcg.benchmark._rows import Row
 
 METRICS = {

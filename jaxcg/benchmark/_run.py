@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxcg import _checks, _tree
+from jaxcg._base import _checks
+from jaxcg._vectors import _tree
 from jaxcg.benchmark import _rows, _solvers
 from jaxcg.benchmark._rows import Row
 from jaxcg.problems import LARGE, SMALL, Problem, get

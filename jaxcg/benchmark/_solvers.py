@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxcg._minimize import minimize
-from jaxcg._names import Table
+from jaxcg._base._names import Table
+from jaxcg._drivers._minimize import minimize
+from jaxcg._parts._methods import resolve
 from jaxcg.beta import RULES, Rule
-from jaxcg.methods import METHODS, Method, _resolve
+from jaxcg.methods import METHODS, Method
 
 Solver = Callable[..., Any]
 
 _NAMED = Table(
     "solver",
     {
-        "default": _resolve(),
-        **{f"beta={name}": _resolve(beta=name) for name in RULES},
-        **{name: _resolve(beta=name) for name in RULES},
+        "default": resolve(),
+        **{f"beta={name}": resolve(beta=name) for name in RULES},
+        **{name: resolve(beta=name) for name in RULES},
         **METHODS,
     },
     aliases=[("dixon", "cd")],
@@ -64,7 +65,7 @@ def _bind(given: Any, settings: dict[str, Any]) -> Solver:
     if isinstance(given, str):
         given = _NAMED[given]
     elif callable(given) and _is_rule(given):
-        given = _resolve(beta=given)
+        given = resolve(beta=given)
     if isinstance(given, Method):
         return functools.partial(_compile_whole, given, **settings)
     if not (callable(given) and _accepts(given, 2)):

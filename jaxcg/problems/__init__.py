@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxcg import _checks, _names
+from jaxcg._base import _checks, _names
 from jaxcg.problems import _andrei, _mgh
 
 __all__ = ["LARGE", "SMALL", "Problem", "get"]

@@ -1,0 +1,1 @@
+"""What every layer needs: checks on options, tables of names, plotting."""

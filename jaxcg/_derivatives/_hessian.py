@@ -1,0 +1,55 @@
+"""Products with the Hessian, by whichever mode can differentiate the gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.extend import core
+
+from jaxcg._vectors import _tree
+from jaxcg._vectors._tree import Tree
+
+_NO_SECOND_DERIVATIVES = (
+    "The derivative of res.x needs the objective's second derivatives, but JAX can differentiate "
+    "this objective only once, in reverse. Give its custom_vjp functions a custom_jvp instead. "
+    'With diffrax, pass adjoint=diffrax.ForwardMode() to diffeqsolve and jac="forward" to minimize.'
+)
+
+
+def product(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tree] | None:
+    """The Hessian at x as a linear function, or None if neither mode can give it."""
+    _, forward = jax.linearize(gradient, x)
+    if not _has_reverse_rule(jax.make_jaxpr(forward)(x).jaxpr):
+        return forward
+    try:
+        _, backward = jax.vjp(gradient, x)
+        jax.eval_shape(backward, x)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    return lambda v: backward(v)[0]  # The Hessian is symmetric.
+
+
+def _has_reverse_rule(jaxpr: Any) -> bool:
+    """Whether a linear function goes through a `custom_vjp`, and so can only be transposed."""
+    options = jax.tree.leaves([equation.params for equation in jaxpr.eqns])
+    inner = (
+        getattr(o, "jaxpr", o) for o in options if isinstance(o, core.Jaxpr | core.ClosedJaxpr)
+    )
+    names = (equation.primitive.name for equation in jaxpr.eqns)
+    return "custom_lin" in names or any(map(_has_reverse_rule, inner))
+
+
+def refusal(x: Tree, d_theta: Tree) -> Tree:
+    """A tangent of x that raises if it is used. The derivative of f alone does not use it."""
+
+    def refuse(_: Any, rhs: Tree) -> Tree:
+        return jax.pure_callback(_raise, rhs, rhs, vmap_method="expand_dims")
+
+    zero = _tree.zero_if_finite(d_theta)
+    rhs = jax.tree.map(lambda leaf: lax.broadcast(zero.astype(leaf.dtype), leaf.shape), x)
+    return lax.custom_linear_solve(lambda v: v, rhs, refuse, symmetric=True)
+
+
+def _raise(_: Tree) -> Array:
+    raise TypeError(_NO_SECOND_DERIVATIVES)

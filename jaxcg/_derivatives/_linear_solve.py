@@ -1,0 +1,155 @@
+"""The linear solve with the Hessian that a derivative of the minimiser needs."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._base import _checks
+from jaxcg._solver._state import first_that_holds
+from jaxcg._vectors import _tree
+from jaxcg._vectors._tree import Tree
+
+_DRIFT = 10  # How far the true residual may lie above what the recurrence or rounding accounts for.
+_USELESS = 0.5  # A residual this large, relative to the right-hand side, is no solution.
+
+_REASONS = (
+    None,
+    "the linear solve did not converge within its maxiter. Raise LinearSolve(maxiter=...), or pass "
+    "precondition=.",
+    "the Hessian is singular to this precision. Use float64, regularise the objective, or set "
+    "LinearSolve(damping=...).",
+    "the Hessian is not positive definite at res.x, which is a saddle. Solve from another start.",
+    "the objective's second derivatives are not finite at res.x. Look at res.message.",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearSolve:
+    """Options for the conjugate gradient solve with the Hessian H inside a derivative.
+
+    It goes as far towards its tolerance as rounding allows. If it runs out of iterations, or H is
+    singular or not positive definite, the derivative is NaN.
+
+    Attributes:
+        rtol: The residual to reach, relative to the right-hand side. The default is 1e-10 in
+            float64 and 1e-5 in float32.
+        maxiter: The most Hessian-vector products. The default is 10 n, and at least 1000.
+        damping: Solve with H + damping × I. It biases the derivative, and rescues a singular H.
+        explain: Whether a NaN comes with a warning that says why. That calls back to Python, so by
+            default it is done only outside `jit` and `vmap`.
+
+    Examples:
+        >>> options = jaxcg.LinearSolve(damping=2.0)
+        >>> solve = lambda c: jaxcg.minimize(lambda x: (x - c) ** 2, 0.0, linear_solve=options).x
+        >>> float(jax.grad(solve)(3.0))
+        0.5
+    """
+
+    rtol: float | None = None
+    maxiter: int | None = None
+    damping: float = 0.0
+    explain: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.rtol is not None:
+            _checks.between("rtol of the linear solve", self.rtol, 0, 1)
+            object.__setattr__(self, "rtol", float(self.rtol))
+        if self.maxiter is not None:
+            _checks.whole_number("maxiter of the linear solve", self.maxiter, 1)
+        _checks.at_least("damping", self.damping, 0)
+        _checks.between("damping", self.damping, -1, math.inf)
+        object.__setattr__(self, "damping", float(self.damping))
+
+
+class _Progress(NamedTuple):
+    solution: Tree
+    residual: Tree
+    direction: Tree
+    rz: Array
+    products: Array
+    stiffness: Array  # The largest curvature seen, an estimate of ‖H‖.
+    curvature: Array  # The latest, along a unit vector.
+
+
+def solve(
+    times: Callable[[Tree], Tree],
+    rhs: Tree,
+    precondition: Callable[[Tree], Tree],
+    options: LinearSolve,
+) -> Tree:
+    """Solve `times(v) = rhs` for a positive definite operator; all NaN if that fails.
+
+    `jax.scipy.sparse.linalg.cg` reports neither failure nor negative curvature, and takes complex
+    operators to be complex-linear, which the Hessian of a real function is not.
+    """
+    eps = _tree.epsilon(rhs)
+    rtol = options.rtol or (1e-10 if eps < 1e-10 else 1e-5)
+    maxiter = min(int(options.maxiter or max(10 * _tree.size(rhs), 1000)), 2**31 - 1)
+    size = _tree.norm(rhs)
+    rhs = _tree.scale(jnp.where(size > 0, 1 / size, 1), rhs)  # Keeps the squares in range.
+
+    def goes_on(now: _Progress) -> Array:
+        large = _tree.dot(now.residual, now.residual) > rtol**2
+        return large & (now.curvature > 0) & (now.products < maxiter)
+
+    def step(now: _Progress) -> _Progress:
+        product = times(now.direction)
+        curvature = _tree.dot(now.direction, product)
+        length = jnp.where(curvature > 0, now.rz / curvature, 0)
+        residual = _tree.add_scaled(now.residual, -length, product)
+        z = precondition(residual)
+        rz = _tree.dot(residual, z)
+        curvature /= _tree.dot(now.direction, now.direction)
+        return _Progress(
+            solution=_tree.add_scaled(now.solution, length, now.direction),
+            residual=residual,
+            direction=_tree.add_scaled(z, rz / now.rz, now.direction),
+            rz=rz,
+            products=now.products + 1,
+            stiffness=jnp.maximum(now.stiffness, jnp.abs(curvature)),
+            curvature=curvature,
+        )
+
+    z = precondition(rhs)
+    rz = _tree.dot(rhs, z)
+    zero = jnp.zeros_like(rz)
+    start = _Progress(_tree.zeros_like(rhs), rhs, z, rz, jnp.int32(0), zero, zero + 1)
+    end = lax.while_loop(goes_on, step, start)
+
+    error = _tree.norm(_tree.subtract(times(end.solution), rhs))
+    reason = jnp.where(size == 0, 0, _reason(end, error, rtol, eps))
+    if options.explain:
+        shape = jax.ShapeDtypeStruct((), jnp.int32)
+        reason = jax.pure_callback(_explain, shape, reason, vmap_method="expand_dims")
+    solution = _tree.scale(size, end.solution)
+    return jax.tree.map(lambda leaf: jnp.where(reason == 0, leaf, jnp.nan), solution)
+
+
+def _reason(end: _Progress, error: Array, rtol: float, eps: float) -> Array:
+    """The number of the reason why there is no solution, given the true residual."""
+    # Rounding the product alone leaves a residual of eps ‖H‖ ‖v‖, however good v is.
+    rounding = eps * end.stiffness * _tree.norm(end.solution)
+    attainable = jnp.minimum(_DRIFT * (max(rtol, math.sqrt(eps)) + rounding), _USELESS)
+    ran_out = (end.curvature > 0) & (_tree.norm(end.residual) > jnp.maximum(rtol, rounding))
+    return first_that_holds(
+        (~jnp.isfinite(error + end.curvature), 4),
+        (end.curvature < -_DRIFT * eps * end.stiffness, 3),
+        (ran_out, 1),
+        (error > attainable, 2),
+        otherwise=0,
+    )
+
+
+def _explain(reasons: Array) -> Array:
+    for reason in np.unique(np.asarray(reasons)):
+        if reason:
+            message = f"The derivative of the minimiser is NaN: {_REASONS[reason]}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return reasons

@@ -1,0 +1,1 @@
+"""The front ends. Each decides who evaluates the point that the solver names."""

@@ -1,0 +1,157 @@
+"""The compiled loop of `minimize`, in the schedule that suits where it runs.
+
+A GPU, and a batch anywhere, gets one loop with no branch, whose every trip is a whole `advance`. A
+single solve on a CPU gets an inner loop of trials, to skip the vector work of a step on each.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxcg._drivers._stages import advance, conclude, judge
+from jaxcg._inputs._objective import Evaluation
+from jaxcg._outputs import _history
+from jaxcg._outputs._history import History
+from jaxcg._outputs._progress import Bar
+from jaxcg._outputs._result import Iterate
+from jaxcg._solver import _advance
+from jaxcg._solver._setup import Setup
+from jaxcg._solver._state import Phase, State
+from jaxcg._tracing import _kernels
+from jaxcg._tracing._programs import Traced
+from jaxcg._vectors import _tree
+
+# Arrays whose length is a multiple of this compete for the same few lines of a CPU's cache. A
+# kernel that reads dozens of them takes half as long again, so such a batch gets some idle lanes.
+_COLLIDING, _IDLE_LANES = 256, 16
+
+
+class Run(NamedTuple):
+    """The carry of the loop, and its result."""
+
+    state: State
+    latest: Evaluation
+    history: History | None
+    reported: Array | None  # The last iteration that the callback saw.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Loop:
+    """One call of `minimize`. `first` is the count of iterations at which it begins."""
+
+    setup: Setup
+    objective: Traced
+    callback: Traced | None
+    first: Array
+    bar: Bar | None = field(metadata={"static": True})
+
+    def run(self, state: State, history: History | None) -> Run:
+        """Solve."""
+        like = self.objective.returns._replace(grad=state.at.x)
+        reported = None if self.callback is None else self.first
+        run = _scheduled(self, Run(state, _tree.zeros_like(like), history, reported))
+        self._report(run.state, jnp.bool_(True), last=True)
+        return run
+
+    def evaluate(self, state: State) -> Evaluation:
+        """The objective at the point that the state names."""
+        return self.objective(_advance.point(self.setup, state))
+
+    def try_point(self, run: Run) -> Run:
+        """Evaluate, and take the first half of `advance`."""
+        latest = self.evaluate(run.state)
+        state = judge(self.setup, run.state, latest.value, _tree.conj(latest.grad))
+        return run._replace(state=state, latest=latest)
+
+    def conclude(self, run: Run) -> Run:
+        """Take its second half."""
+        return self.watch(run, conclude(self.setup, run.state, _tree.conj(run.latest.grad)))
+
+    def watch(self, run: Run, state: State) -> Run:
+        """Go on to the next state, and tell whoever watches."""
+        if self.bar is not None:
+            has_moved = state.at.nit > run.state.at.nit
+            self._report(state, has_moved & self.bar.is_due(state.at.nit - self.first), last=False)
+        if run.history is not None:
+            run = run._replace(history=_history.record(run.history, state, self.first))
+        return self._call_back(run._replace(state=state))
+
+    def _call_back(self, run: Run) -> Run:
+        if self.callback is None:
+            return run
+        at = run.state.at
+        is_due = run.state.reading.is_latest & (at.nit > run.reported)
+        iterate = Iterate(at.x, *run.latest, at.nit, at.nfev)
+        stops = lax.cond(is_due, partial(self.callback, iterate), lambda: jnp.bool_(False))
+        reported = jnp.where(is_due, at.nit, run.reported)
+        return run._replace(state=_advance.interrupt(run.state, stops), reported=reported)
+
+    def _report(self, state: State, when: Array, last: bool) -> None:
+        if self.bar is not None:
+            done, limit = state.at.nit - self.first, self.setup.limits.nit - self.first
+            self.bar.report(when, done, limit, state.reading.value, state.reading.norm, last)
+
+
+def _nested(loop: Loop, run: Run) -> Run:
+    def iterate(run: Run) -> Run:
+        return loop.conclude(
+            lax.while_loop(lambda run: run.state.is_searching, loop.try_point, run)
+        )
+
+    return lax.while_loop(lambda run: run.state.is_running, iterate, run)
+
+
+def _flat(loop: Loop, run: Run) -> Run:
+    def trip(run: Run) -> Run:
+        return loop.conclude(loop.try_point(run))
+
+    return lax.while_loop(lambda run: run.state.is_running, trip, run)
+
+
+@custom_vmap
+def _scheduled(loop: Loop, run: Run) -> Run:
+    if loop.callback is not None:
+        return _nested(loop, run)
+    return lax.platform_dependent(loop, run, cpu=_nested, default=_flat)
+
+
+@_scheduled.def_vmap
+def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Run, Any]:
+    """A lane that is done stays as it is, so the loop needs no select over its whole carry."""
+    axes, run_axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
+    all_batched = jax.tree.map(lambda _: True, run)
+    if loop.callback is not None:  # Its effects happen in every lane, so not at every trial.
+        return jax.vmap(_nested, (axes, run_axes))(loop, run), all_batched
+
+    is_on_cpu = jax.default_backend() == "cpu" and _tree.has_one_device()
+    idle = _IDLE_LANES if is_on_cpu and size % _COLLIDING == 0 else 0
+
+    def widen(leaf: Array, filler: int = 0) -> Array:
+        edges = [(0, idle, 0)] + [(0, 0, 0)] * (leaf.ndim - 1)
+        return lax.pad(leaf, jnp.asarray(filler, leaf.dtype), edges) if idle else leaf
+
+    def working(state: State) -> State:
+        return jax.tree.map(lambda leaf: leaf[:size] if idle else leaf, state)
+
+    setup = jax.tree.map(lambda a, flag: widen(a) if flag else a, loop.setup, is_batched[0].setup)
+
+    def trip(run: Run) -> Run:
+        before = working(run.state)
+        latest = jax.vmap(Loop.evaluate, (axes, 0))(loop, before)
+        value, gradient = jax.tree.map(widen, (latest.value, _tree.conj(latest.grad)))
+        state = jax.vmap(advance, (axes.setup, 0, 0, 0))(
+            setup, run.state, _kernels.apart(value), gradient
+        )
+        run = run._replace(state=before, latest=latest)
+        return jax.vmap(Loop.watch, (axes, 0, 0))(loop, run, working(state))._replace(state=state)
+
+    run = jax.vmap(lambda run: run, (run_axes,), axis_size=size)(run)
+    state = jax.tree.map(widen, run.state)._replace(phase=widen(run.state.phase, Phase.DONE.value))
+    run = lax.while_loop(lambda run: jnp.any(run.state.is_running), trip, run._replace(state=state))
+    return run._replace(state=working(run.state)), all_batched

@@ -1,0 +1,150 @@
+"""The front door: check what the user passed, then run the compiled program."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+
+from jaxcg._base import _checks
+from jaxcg._derivatives._linear_solve import LinearSolve
+from jaxcg._drivers import _compiled, _python_loop
+from jaxcg._inputs import _objective, _options, _python_objective, _unknowns
+from jaxcg._inputs._objective import Objective
+from jaxcg._inputs._options import Options
+from jaxcg._inputs._python_objective import PythonObjective
+from jaxcg._outputs import _checkpoint, _history
+from jaxcg._outputs._result import Iterate, Outputs, Result
+from jaxcg._parts._method import Method
+from jaxcg._parts._methods import resolve
+from jaxcg._parts._rule import BetaFunction
+from jaxcg._parts._searches import LineSearch
+from jaxcg._solver._setup import NO_LIMIT
+from jaxcg._vectors import _precondition, _tree
+from jaxcg._vectors._tree import Tree
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: Any = (),
+    *,
+    beta: str | BetaFunction | None = None,
+    method: str | Method | None = None,
+    line_search: str | LineSearch | None = None,
+    gtol: float | None = None,
+    rtol: float = 0.0,
+    norm: float = math.inf,
+    maxiter: int = 20_000,
+    maxfev: int | None = None,
+    jac: Callable[..., Tree] | Literal["forward", "2-point", "3-point"] | bool | None = None,
+    has_aux: bool = False,
+    precondition: Callable[[Tree], Tree] | Tree | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+    history: bool = False,
+    state: dict[str, Any] | None = None,
+    linear_solve: LinearSolve | None = None,
+    jit: bool = True,
+) -> Result:
+    """Minimise a smooth function by nonlinear conjugate gradient, in one compiled loop.
+
+    It works under `jit`, `vmap` and `grad`. `res.x`, `res.fun` and `res.aux` have derivatives
+    with respect to `args` and to whatever `fun` closes over. Each call traces `fun` as it is
+    now, and compiles only if no earlier call traced the same program.
+
+    Args:
+        fun: `fun(x, *args)`, a real scalar, written in JAX unless `jit` is False.
+        x0: The start: any pytree of real or complex arrays. A list of numbers becomes an array.
+        args: More arguments for `fun`. Anything but a tuple is taken as a single one. Arrays and
+            floats are traced; a new value of anything else compiles a new program.
+        beta: A name in `jaxcg.beta.RULES`, or a function of `(g_new, g_old, s, y, d, f_new,
+            f_old)`. Alone, it runs on the default line search; with `method`, it replaces that
+            method's direction.
+        method: A name in `jaxcg.methods.METHODS`, or a `Method`.
+        line_search: `"strong-wolfe"`, `"weak-wolfe"`, `"restricted-wolfe"`, `"hager-zhang"`,
+            `"armijo"`, or one from `jaxcg.line_search` with options.
+        gtol: Success is ‖g‖ ≤ max(gtol, rtol ‖g0‖). The default is 1e-6 in float64 and 1e-4 in
+            float32.
+        rtol: See `gtol`.
+        norm: The order of that norm, at least 1.
+        maxiter: The most iterations in this call.
+        maxfev: The most evaluations in this call.
+        jac: None for reverse mode, `"forward"` for forward mode, True if `fun` returns the value
+            and the gradient as `jax.value_and_grad` does, or a function `jac(x, *args)`. With
+            `jit=False`, None and `"3-point"` take central differences, and `"2-point"` forward
+            ones.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        precondition: A symmetric positive definite approximation of the inverse Hessian: a
+            function from g to H⁻¹g, or its diagonal in the structure of `x0`.
+        callback: Is given an `Iterate` after each iteration and returns True to stop. It is traced,
+            unless `jit` is False.
+        progress: Show a progress bar.
+        history: Keep a `History` in `res.history`.
+        state: `res.state` of an earlier call, to go on from. `x0` then gives only the structure.
+        linear_solve: Options for the linear solve inside derivatives.
+        jit: With False, `fun`, `jac` and `callback` are plain Python. They are given NumPy arrays,
+            once for each evaluation, and the result holds NumPy arrays and has no derivatives.
+
+    Returns:
+        A `Result`. Numerical failures do not raise: look at `res.success` and `res.message`.
+
+    Examples:
+        >>> def rosenbrock(x, a):
+        ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (a - x[0]) ** 2
+        >>> res = jaxcg.minimize(rosenbrock, [-1.2, 1.0], args=(2.0,), beta="hz")
+        >>> print(res.success, res.x.round(2))
+        True [2. 4.]
+    """
+    chosen = resolve(beta, method, line_search)
+    with jax.enable_x64(_has_x64() or not jit):
+        x, held = _unknowns.split_start(x0)
+    _check_options(fun, callback, norm, linear_solve)
+    jac = _objective.read_jac(jac) if jit else _python_objective.read_jac(jac)
+    precondition = held.select(precondition)
+    _precondition.check(precondition, x)
+    options = Options(
+        method=chosen,
+        precondition=precondition,
+        gtol=None if gtol is None else _options.tolerance("gtol", gtol),
+        rtol=_options.tolerance("rtol", rtol),
+        norm=float(norm),
+        maxiter=_options.limit("maxiter", maxiter, 0),
+        maxfev=NO_LIMIT if maxfev is None else _options.limit("maxfev", maxfev, 1),
+        looks=callback is not None,
+    )
+    outputs = Outputs(
+        label=_checkpoint.label(chosen, precondition is not None),
+        history_length=_history.check_length(maxiter) if history else None,
+        progress=bool(progress),
+    )
+    if state is not None:
+        _checkpoint.check_header(state, outputs.label)
+    stored = None if state is None else state["arrays"]
+
+    args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
+    objective = Objective(fun, jac, bool(has_aux), args, held)
+    task = x, options, outputs, callback, stored
+    if jit:
+        result = _compiled.solve(objective, *task, linear_solve or LinearSolve())
+    else:
+        if any(map(_checks.is_traced, jax.tree.leaves((x, args, gtol, rtol, maxiter, maxfev)))):
+            raise TypeError(_python_objective.NOT_UNDER_JAX)
+        with jax.enable_x64(_has_x64() or _tree.real_dtype(x) == "float64"):
+            result = _python_loop.solve(PythonObjective(objective), *task)
+    return dataclasses.replace(result, x=held.fill(result.x))
+
+
+def _has_x64() -> bool:
+    return jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+
+def _check_options(fun: Any, callback: Any, norm: Any, linear_solve: Any) -> None:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {fun!r:.200}.")
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function, not {callback!r:.200}.")
+    if not isinstance(linear_solve, LinearSolve | None):
+        raise TypeError(f"linear_solve must be a jaxcg.LinearSolve, not {linear_solve!r:.200}.")
+    _checks.at_least("norm", norm, 1)

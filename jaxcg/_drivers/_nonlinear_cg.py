@@ -1,0 +1,169 @@
+"""The optax front end: the same iteration, one step for each `update`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg._base import _checks
+from jaxcg._drivers import _stages
+from jaxcg._inputs import _optax_arguments
+from jaxcg._inputs._objective import Objective
+from jaxcg._inputs._options import Options
+from jaxcg._inputs._unknowns import split_params
+from jaxcg._parts._method import Method, direction_of
+from jaxcg._parts._methods import resolve
+from jaxcg._parts._rule import BetaFunction
+from jaxcg._parts._searches import LineSearch
+from jaxcg._solver import _advance, _health, _step
+from jaxcg._solver._setup import Setup
+from jaxcg._solver._state import Iteration, Phase, State
+from jaxcg._tracing import _programs
+from jaxcg._tracing._programs import Traced
+from jaxcg._vectors import _precondition, _tree
+from jaxcg._vectors._tree import Tree
+
+STATE_VERSION = 1
+
+
+class NonlinearCGState(NamedTuple):
+    """`optax.tree.get` finds these by name, so no field of `solver` may share one."""
+
+    version: Array
+    count: Array  # type: ignore[assignment]  # Optax's name, though tuples have it too.
+    value: Array
+    grad: Tree
+    learning_rate: Array
+    num_linesearch_steps: Array
+    solver: Iteration  # Without x and g, which the caller holds.
+
+
+def nonlinear_cg(
+    beta: str | BetaFunction | None = None,
+    *,
+    method: str | Method | None = None,
+    line_search: str | LineSearch | None = None,
+    precondition: Callable[[Tree], Tree] | Tree | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Nonlinear conjugate gradient with its line search, as a drop-in for `optax.lbfgs()`.
+
+    `update(updates, state, params, *, value, grad, value_fn, **extra)` returns the step to add.
+    It works from `grad`, since a line search needs the true gradient, but holds fixed whatever is
+    zero in `updates` alone. Those of the extra keywords that `value_fn` takes are passed to it. The
+    arguments are those of `minimize`.
+
+    Examples:
+        >>> import optax
+        >>> def loss(w):
+        ...     return jnp.sum(jnp.cosh(w - 1))
+        >>> optimiser, w = jaxcg.nonlinear_cg(beta="hz"), jnp.array([0.0, 3.0])
+        >>> state = optimiser.init(w)
+        >>> for _ in range(10):
+        ...     value, grad = optax.value_and_grad_from_state(loss)(w, state=state)
+        ...     known = dict(value=value, grad=grad, value_fn=loss)
+        ...     step, state = optimiser.update(grad, state, w, **known)
+        ...     w = optax.apply_updates(w, step)
+        >>> print(w.round(3))
+        [1. 1.]
+    """
+    # The state's value and gradient are the caller's to read, so they must be true evaluations.
+    chosen = dataclasses.replace(resolve(beta, method, line_search), interpolate=False)
+
+    def init(params: Tree) -> NonlinearCGState:
+        x, _ = split_params(params)
+        if _tree.size(x):
+            _precondition.check(precondition, x)
+        solver = _step.blank(direction_of(chosen), x, _tree.real_dtype(x))
+        return NonlinearCGState(
+            version=jnp.int32(STATE_VERSION),
+            count=jnp.int32(0),
+            value=jnp.full_like(solver.f, jnp.inf),
+            grad=solver.g,
+            learning_rate=solver.last_step,
+            num_linesearch_steps=jnp.int32(0),
+            solver=solver._replace(x=None, g=None),
+        )
+
+    def update(
+        updates: Tree,
+        state: NonlinearCGState,
+        params: Tree = None,
+        *,
+        value: Array,
+        grad: Tree,
+        value_fn: Callable[..., Array],
+        **extra: Any,
+    ) -> tuple[Tree, NonlinearCGState]:
+        x, held = split_params(params)
+        keywords = _optax_arguments.keywords_for(value_fn, extra)
+        if not _tree.size(x):
+            return updates, state
+        grad = _optax_arguments.gradient_of("grad", grad, x, held)
+        passed = held.select(updates)
+        passed = passed if _checks.has_layout(passed, x) else grad
+        objective = Objective(_call_with, None, False, (value_fn, keywords), held).trace(x)
+        arguments = Options(chosen, precondition).setup(x), _programs.capture(objective)
+        step, state = _programs.call(_iterate, None, *arguments, state, x, value, grad, passed)
+        return _optax_arguments.as_updates(step, updates, held), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _call_with(x: Tree, function: Callable[..., Array], keywords: dict[str, Any]) -> Array:
+    return function(x, **keywords)
+
+
+def _iterate(
+    _: None,
+    setup: Setup,
+    objective: Traced,
+    stored: NonlinearCGState,
+    x: Tree,
+    value: Array,
+    grad: Tree,
+    passed: Tree,
+) -> tuple[Tree, NonlinearCGState]:
+    """Take in the caller's evaluation, and then make one search."""
+    value = jnp.asarray(value).astype(stored.value.dtype)
+    # What an earlier transformation has set to zero is frozen.
+    frozen = jax.tree.map(lambda update, entry: (update == 0) & (entry != 0), passed, grad)
+
+    def free(vector: Tree) -> Tree:
+        return jax.tree.map(lambda is_frozen, leaf: jnp.where(is_frozen, 0, leaf), frozen, vector)
+
+    def steer(at: Iteration) -> Iteration:
+        return at._replace(heading=at.heading._replace(d=free(at.heading.d)))
+
+    at = steer(stored.solver._replace(x=x, g=free(grad)))
+    # Another value than the last step found means that the caller changed params or the objective.
+    is_new = _health.differs(at.health, value, at.f, setup.eps) | (stored.count == 0)
+    phase = jnp.where(is_new, jnp.int32(Phase.START), jnp.int32(Phase.CHECK))
+    before = _stages.advance(setup, _advance.resume(setup, at, value, value, phase), value, at.g)
+    # That evaluation was the caller's, and is not counted.
+    before = before._replace(at=steer(before.at)._replace(nfev=at.nfev))
+
+    def try_point(carry: tuple[State, Tree]) -> tuple[State, Tree]:
+        seen = objective(_advance.point(setup, carry[0]))
+        gradient = _tree.conj(seen.grad)
+        return _stages.judge(setup, carry[0], seen.value, free(gradient)), gradient
+
+    searched, gradient = lax.while_loop(
+        lambda carry: carry[0].is_searching, try_point, (before, grad)
+    )
+    after = _stages.conclude(setup, searched, free(gradient)).at
+
+    length = jnp.where(before.is_running, after.last_step, 0)
+    step = _tree.scale(length, before.at.heading.d)
+    return _tree.where(length > 0, step, _tree.zeros_like(step)), NonlinearCGState(
+        version=stored.version,
+        count=optax.safe_increment(stored.count),
+        value=after.f,
+        grad=_tree.conj(_tree.where(length > 0, gradient, grad)),
+        learning_rate=length,
+        num_linesearch_steps=after.nfev - at.nfev,
+        solver=after._replace(x=None, g=None),
+    )

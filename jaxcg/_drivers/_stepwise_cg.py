@@ -1,0 +1,149 @@
+"""The optax front end for loops that hand over gradients alone: one `update` is one `advance`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg._drivers import _stages
+from jaxcg._inputs import _optax_arguments
+from jaxcg._inputs._options import Options
+from jaxcg._inputs._unknowns import split_params
+from jaxcg._parts import _bracket
+from jaxcg._parts._bracket import Point
+from jaxcg._parts._method import Method
+from jaxcg._parts._methods import resolve
+from jaxcg._parts._rule import BetaFunction
+from jaxcg._parts._searches import LineSearch
+from jaxcg._solver import _advance, _health
+from jaxcg._solver._setup import Setup
+from jaxcg._solver._state import Phase, State
+from jaxcg._tracing import _programs
+from jaxcg._vectors import _precondition, _tree
+from jaxcg._vectors._tree import Tree
+
+STATE_VERSION = 1
+
+_ROUNDINGS = 64  # How far `params + updates` may fall from the point that was meant.
+_WAKING = 100  # After the end, a gradient this many times the last is that of another objective.
+
+
+class StepwiseCGState(NamedTuple):
+    """`optax.tree.get` finds these by name, so no field of `solver` may share one."""
+
+    version: Array
+    count: Array  # type: ignore[assignment]  # Optax's name, though tuples have it too.
+    best_params: Tree
+    best_value: Array
+    finished: Array
+    expected_params: Tree
+    solver: State  # Without x, which is `best_params`.
+
+
+def stepwise_cg(
+    beta: str | BetaFunction | None = None,
+    *,
+    method: str | Method | None = None,
+    line_search: str | LineSearch | None = None,
+    precondition: Callable[[Tree], Tree] | Tree | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Nonlinear conjugate gradient for a training loop that hands over only gradients.
+
+    Each `update(grads, state, params, value=None)` takes one evaluation and returns the step to the
+    next point to evaluate, so the line search runs across updates. The objective must be the same
+    at every step. The parameters may be a trial that will be rejected: the point to keep is
+    `optax.tree.get(state, "best_params")`. Pass `value` at every step or at none. The arguments are
+    those of `minimize`.
+
+    Examples:
+        >>> import optax
+        >>> def loss(w):
+        ...     return jnp.sum(jnp.cosh(w - 1))
+        >>> optimiser, w = jaxcg.stepwise_cg(), jnp.array([0.0, 3.0])
+        >>> state = optimiser.init(w)
+        >>> for _ in range(30):
+        ...     step, state = optimiser.update(jax.grad(loss)(w), state, w)
+        ...     w = optax.apply_updates(w, step)
+        >>> print(optax.tree.get(state, "best_params").round(3))
+        [1. 1.]
+    """
+    # The best point is the caller's to keep, so it must be one that was evaluated.
+    chosen = dataclasses.replace(resolve(beta, method, line_search), interpolate=False)
+    options = Options(chosen, precondition)
+
+    def init(params: Tree) -> StepwiseCGState:
+        x, _ = split_params(params)
+        if _tree.size(x):
+            _precondition.check(precondition, x)
+        solver = _advance.start(options.setup_for_start(x), x)
+        return _stored(jnp.int32(0), solver, x)
+
+    def update(
+        updates: Tree,
+        state: StepwiseCGState,
+        params: Tree = None,
+        *,
+        value: Array | None = None,
+        **extra: Any,
+    ) -> tuple[Tree, StepwiseCGState]:
+        x, held = split_params(params)
+        _optax_arguments.keywords_for(extra.get("value_fn"), extra)
+        if not _tree.size(x):
+            return updates, state
+        gradient = _optax_arguments.gradient_of("The gradient", updates, x, held)
+        step, state = _programs.call(_update, None, options.setup(x), state, x, value, gradient)
+        return _optax_arguments.as_updates(step, updates, held), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _stored(count: Array, solver: State, expected: Tree) -> StepwiseCGState:
+    at = solver.at
+    return StepwiseCGState(
+        version=jnp.int32(STATE_VERSION),
+        count=count,
+        best_params=at.x,
+        best_value=at.f,
+        finished=~solver.is_running,
+        expected_params=expected,
+        solver=solver._replace(at=at._replace(x=None)),
+    )
+
+
+def _update(
+    _: None, setup: Setup, stored: StepwiseCGState, x: Tree, value: Array | None, gradient: Tree
+) -> tuple[Tree, StepwiseCGState]:
+    state = stored.solver._replace(at=stored.solver.at._replace(x=stored.best_params))
+    dtype, target = state.at.f.dtype, _advance.point(setup, state)
+    value = None if value is None else jnp.asarray(value).astype(dtype)
+    offsets = _tree.subtract(x, stored.expected_params), _tree.subtract(x, target)
+    surprise, miss, steepness, *sizes = _tree.peaks(*offsets, gradient, target, state.at.x)
+    slack = _ROUNDINGS * setup.eps * jnp.maximum(*sizes)
+
+    has_changed = ~(steepness <= _WAKING * state.reading.norm)
+    if value is not None:
+        has_changed |= _health.differs(state.at.health, value, state.reading.value, setup.eps)
+    is_new = state.is_in(Phase.START) | ~(surprise <= slack) | (~state.is_running & has_changed)
+    state = _tree.where(is_new, _advance.start(setup, x), state)
+
+    value = _value_from_slopes(state, gradient) if value is None else value
+    # Coming back from a far trial, the sum loses digits. One more update then makes up for them.
+    state = _tree.where(
+        is_new | (miss <= slack), _stages.advance(setup, state, value, gradient), state
+    )
+    step = _tree.subtract(_advance.point(setup, state), x)
+    step = _tree.where(_tree.zero_if_finite(step) == 0, step, _tree.zeros_like(step))
+    return step, _stored(optax.safe_increment(stored.count), state, _tree.add_scaled(x, 1, step))
+
+
+def _value_from_slopes(state: State, gradient: Tree) -> Array:
+    """The trapezoid rule along the line, with f taken as 0 at the start of the solve."""
+    search = state.search
+    slope = _tree.dot(gradient, state.at.heading.d).astype(state.at.f.dtype)
+    low = search.bracket.low
+    estimate = low.value + _bracket.rise_by_slopes(low, Point(search.step, low.value, slope))
+    is_known = ~state.is_on_line | state.is_in(Phase.RETURN)
+    return jnp.where(is_known, search.best.value, estimate)

@@ -1,0 +1,1 @@
+"""Reading what users pass: unknowns, objectives and options."""

@@ -1,0 +1,117 @@
+"""From the options that the front ends share to the solver's `Setup`."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import _checks
+from jaxcg._inputs import _skeleton
+from jaxcg._parts._directions import Direction
+from jaxcg._parts._method import Method
+from jaxcg._parts._rule import Rule
+from jaxcg._solver._setup import NO_LIMIT, Limits, Setup
+from jaxcg._tracing import _closure, _programs
+from jaxcg._tracing._closure import Closure
+from jaxcg._vectors import _precondition, _tree
+from jaxcg._vectors._precondition import Preconditioner
+from jaxcg._vectors._tree import Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Checked options. The defaults are those of a solve that only its caller ends."""
+
+    method: Method
+    precondition: Any = None
+    gtol: Any = 0.0
+    rtol: Any = 0.0
+    norm: float = math.inf
+    maxiter: Any = NO_LIMIT
+    maxfev: Any = NO_LIMIT
+    looks: bool = False
+
+    def setup(self, x: Tree, value: Any = None) -> Setup:
+        """The setup for unknowns and a value of these types. Its counts are for one call."""
+        dtype, eps = _tree.real_dtype((x, value)), _tree.epsilon((x, value))
+        gtol = default_gtol(eps) if self.gtol is None else self.gtol
+        tolerances = (_as_array(given, dtype) for given in (gtol, self.rtol))
+        counts = (_as_array(given, np.int32) for given in (self.maxiter, self.maxfev))
+        method, beta = _split_rule(self.method, x, dtype)
+        return Setup(
+            precondition=self._preconditioner(x),
+            beta=beta,
+            limits=Limits(*tolerances, *counts),
+            origin=None,
+            method=method,
+            eps=eps,
+            norm=self.norm,
+            looks=self.looks,
+        )
+
+    def setup_for_start(self, x: Tree) -> Setup:
+        """A setup that serves to make a first state, and traces none of the user's functions."""
+        is_rule = not isinstance(self.method.direction, Direction)
+        return Options(
+            dataclasses.replace(self.method, direction="hz") if is_rule else self.method
+        ).setup(x)
+
+    def trace_preconditioner(self, x: Tree) -> Closure:
+        """P as a function of the gradient."""
+        return _skeleton.trace(
+            lambda given, g: _precondition.build(given, g)(g), self.precondition, x
+        )
+
+    def _preconditioner(self, x: Tree) -> Preconditioner:
+        if not _precondition.is_function(self.precondition, x):
+            return _precondition.build(self.precondition, x)
+        return _precondition.Function(_programs.capture(self.trace_preconditioner(x)))
+
+
+def default_gtol(eps: float) -> float:
+    """The tolerance for the coarsest type among x and f."""
+    return 1e-6 if eps < 1e-10 else 1e-4
+
+
+def tolerance(name: str, value: Any) -> Any:
+    """A tolerance, checked unless it is traced."""
+    if _checks.is_traced(value):
+        return value
+    _checks.at_least(name, value, 0)
+    return float(value)
+
+
+def limit(name: str, value: Any, least: int) -> Any:
+    """A limit on a count, checked unless it is traced."""
+    if _checks.is_traced(value):
+        return jnp.minimum(value, NO_LIMIT)
+    _checks.whole_number(name, value, least)
+    return min(int(value), NO_LIMIT)
+
+
+def _as_array(value: Any, dtype: Any) -> Any:
+    if _checks.is_traced(value):
+        return jnp.asarray(value).astype(dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value, dtype)
+
+
+def _split_rule(method: Method, x: Tree, dtype: Any) -> tuple[Method, Any]:
+    """The method without what may change from call to call, and that as `Setup.beta`."""
+    given = method.direction
+    if isinstance(given, Direction):
+        return method, None
+    if isinstance(given, Rule):
+        fixed, traced = given.split_options()
+        return dataclasses.replace(method, direction=fixed), traced or None
+
+    def rule(_: None, *arguments: Any) -> Any:
+        assert callable(given)
+        return _checks.real_scalar("A beta rule", given(*arguments))
+
+    value = jax.ShapeDtypeStruct((), dtype)
+    traced_rule = _programs.capture(_closure.trace(rule, None, *[x] * 5, value, value))
+    return dataclasses.replace(method, direction="hz"), traced_rule  # The name is a placeholder.

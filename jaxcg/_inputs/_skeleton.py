@@ -1,0 +1,59 @@
+"""A pytree with some of its leaves taken out, to be traced or to be solved for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg._tracing import _closure
+from jaxcg._tracing._closure import Closure
+from jaxcg._vectors._tree import Tree
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """What is left of a pytree. None marks the gaps among its leaves."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    @staticmethod
+    def without(structure: Any, leaves: Sequence[Any], taken: Sequence[bool]) -> "Skeleton":
+        """The skeleton that has a gap for each leaf taken."""
+        pairs = zip(leaves, taken, strict=True)
+        return Skeleton(structure, tuple(None if is_taken else leaf for leaf, is_taken in pairs))
+
+    def fill(self, arrays: Tree) -> Tree:
+        """The whole tree again, with these arrays in the gaps."""
+        supply = iter(jax.tree.leaves(arrays))
+        return self.structure.unflatten(next(supply) if e is None else e for e in self.leaves)
+
+    def select(self, whole: Tree) -> Tree:
+        """A tree like the whole one, with None outside the gaps. Any other is returned as it is."""
+        if all(leaf is None for leaf in self.leaves):
+            return whole
+        try:
+            pairs = zip(self.structure.flatten_up_to(whole), self.leaves, strict=True)
+        except (TypeError, ValueError):
+            return whole
+        return self.structure.unflatten(entry if held is None else None for entry, held in pairs)
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether JAX can take it as an array."""
+    is_numpy = isinstance(leaf, np.ndarray | np.generic)
+    return isinstance(leaf, jax.Array) or (is_numpy and leaf.dtype.kind not in "OSUMm")
+
+
+def trace(function: Callable[..., Any], inputs: Tree, *examples: Any) -> Closure:
+    """Trace `function(inputs, *args)`. The arrays and floats among the inputs become its data.
+
+    Python integers stay as they are, since they may be shapes.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    is_data = [is_array(leaf) or isinstance(leaf, float | complex) for leaf in leaves]
+    rest = Skeleton.without(structure, leaves, is_data)
+    data = [leaf for leaf, taken in zip(leaves, is_data, strict=True) if taken]
+    return _closure.trace(lambda data, *args: function(rest.fill(data), *args), data, *examples)

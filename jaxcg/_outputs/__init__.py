@@ -1,0 +1,1 @@
+"""What users get back: results, histories, progress bars and stored states."""

@@ -1,0 +1,84 @@
+"""Rules for the first trial of each line search."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base._names import Table
+from jaxcg._parts._directions import Heading
+from jaxcg._vectors import _tree
+from jaxcg._vectors._products import StepProducts
+
+_BOLD, _CAUTIOUS = 0.2, 0.01  # The second is Hager and Zhang's.
+_MOST_GROWTH = 10
+
+
+class Past(NamedTuple):
+    """Two steps of the last search."""
+
+    first: Array
+    accepted: Array  # Before any acceleration.
+
+
+class Opening(NamedTuple):
+    """What is known when there is no earlier step to go by."""
+
+    size: Array  # The max-norm of x.
+    pace: Array  # The max-norm of the direction.
+    value: Array
+
+
+class FirstStep(NamedTuple):
+    """The first trial with no earlier step to go by, and with one."""
+
+    opening: Callable[[Opening, Heading], Array]
+    following: Callable[[StepProducts, Past, Heading], Array]
+
+
+def _unit_length(at: Opening, heading: Heading) -> Array:
+    return heading.unit_step
+
+
+def _fraction_of_scale(fraction: float) -> Callable[[Opening, Heading], Array]:
+    """Change x by this fraction of its size, or f if x is zero, so that units do not matter."""
+
+    def opening(at: Opening, heading: Heading) -> Array:
+        by_value = jnp.abs(at.value), -heading.slope
+        change, rate = _tree.where(at.size > 0, (at.size, at.pace), by_value)
+        return jnp.where(change > 0, fraction * change / rate, 1)
+
+    return opening
+
+
+def _one(*context: object) -> Array:
+    return jnp.asarray(1.0)
+
+
+def _same_length(p: StepProducts, past: Past, heading: Heading) -> Array:
+    return past.accepted * jnp.sqrt(p.dd / heading.square)
+
+
+def _same_step(p: StepProducts, past: Past, heading: Heading) -> Array:
+    return past.accepted
+
+
+def _running_mean(p: StepProducts, past: Past, heading: Heading) -> Array:
+    """Exact steps tend to be long and short in turn, so their mean foretells more than the last."""
+    # The step that would have been exact, and not the one taken: it can grow after any search.
+    exact = p.step * (-p.hd / jnp.maximum(p.dy, -p.hd / _MOST_GROWTH))
+    latest = exact * jnp.sqrt(jnp.sqrt(p.dd / heading.square))  # Halfway to keeping its length.
+    return latest * jnp.sqrt(jnp.clip(past.first / latest, 1 / _MOST_GROWTH, _MOST_GROWTH))
+
+
+FIRST_STEPS = Table(
+    "first step",
+    {
+        "adaptive": FirstStep(_fraction_of_scale(_BOLD), _running_mean),
+        "same-length": FirstStep(_unit_length, _same_length),
+        "hager-zhang": FirstStep(_fraction_of_scale(_CAUTIOUS), _same_step),
+        "quasi-newton": FirstStep(_fraction_of_scale(_BOLD), _one),
+        "one": FirstStep(_one, _one),
+    },
+)

@@ -1,0 +1,72 @@
+"""The published methods by name, and the method that the arguments of a front end describe."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from jaxcg._base._names import Table
+from jaxcg._parts._directions import LBFGS, ScaledDaiYuan, ThreeTerm, TwoPairBFGS
+from jaxcg._parts._method import Method
+from jaxcg._parts._restart import Restart
+from jaxcg._parts._rules import RULES
+from jaxcg._parts._searches import StrongWolfe, WeakWolfe
+
+_POWELL, _ANGLE = Restart(powell=0.2), Restart(angle=1e-3)
+
+
+def _andrei(direction: Any, **parts: Any) -> Method:
+    return Method(direction, WeakWolfe(c1=1e-4, c2=0.9), first_step="same-length", **parts)
+
+
+def _hager_zhang(direction: Any, **parts: Any) -> Method:
+    return Method(direction, "hager-zhang", first_step="hager-zhang", **parts)
+
+
+METHODS: Mapping[str, Method] = Table(
+    "method",
+    {
+        "ahybridm": _andrei("hybridm", restart=_POWELL, accelerate=True),
+        "hybrid": _andrei("hybrid", restart=_POWELL),
+        "amdyn": _andrei(ScaledDaiYuan("newton"), restart=_ANGLE, accelerate=True),
+        "amdyc": _andrei(ScaledDaiYuan("conjugacy"), restart=_ANGLE, accelerate=True),
+        "ncg": Method("ncg", "restricted-wolfe", first_step="same-length"),
+        "ncg-wwp": Method("ncg", WeakWolfe(c1=0.1, c2=0.9), first_step="same-length"),
+        "nk1": _andrei("nk1"),
+        "mhs": Method("mhs", "armijo", first_step="one"),
+        "mhs+": _hager_zhang("mhs+"),
+        "yao": _hager_zhang(ThreeTerm()),
+        "cg-descent": _hager_zhang("hz", restart=Restart(period=6)),
+        "conmin": Method(
+            TwoPairBFGS("oren-spedicato"),
+            StrongWolfe(c2=0.9),
+            first_step="same-length",
+            restart=Restart(powell=0.2, period=1),
+        ),
+        "ascalcg": _andrei(TwoPairBFGS("spectral"), restart=_POWELL, accelerate=True),
+        "lbfgs": Method(LBFGS(memory=10), StrongWolfe(c2=0.9), first_step="quasi-newton"),
+    },
+)
+"""The published algorithms by name. Letter case is ignored, and `-` and `_` are alike."""
+
+_DEFAULT = Method("hz", StrongWolfe(), restart=Restart(period=3, quadratic=6), interpolate=True)
+
+
+def resolve(beta: Any = None, method: Any = None, line_search: Any = None) -> Method:
+    """The method that the three arguments of a front end describe together."""
+    if isinstance(beta, Method) or (
+        isinstance(beta, str) and beta in METHODS and beta not in RULES
+    ):
+        raise ValueError(f"{beta!r} is a whole method and not a beta rule: pass it as method=.")
+    if isinstance(method, str) and method in RULES and method not in METHODS:
+        raise ValueError(f"{method!r} is a beta rule and not a whole method: pass it as beta=.")
+    if method is None:
+        method = _DEFAULT
+    elif isinstance(method, str):
+        method = METHODS[method]
+    elif not isinstance(method, Method):
+        raise TypeError(
+            f"method must be a name in jaxcg.methods.METHODS or a Method, not {method!r}. "
+            "A rule of your own goes in beta=."
+        )
+    parts = {"direction": beta, "line_search": line_search}
+    return replace(method, **{part: given for part, given in parts.items() if given is not None})

@@ -1,0 +1,170 @@
+"""The solver: a state that names a point, and `advance`, which takes the evaluation there.
+
+    state = start(setup, x0)
+    while state.is_running:
+        state = advance(setup, state, *evaluate(point(setup, state)))
+
+`advance` is `judge`, then `conclude`. The second changes nothing until a search has ended, so a
+driver may leave it out until then. Neither has a loop or a branch, and neither changes a state
+that is done.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._parts._bracket import Line, Point
+from jaxcg._parts._directions import unchanged
+from jaxcg._parts._first_step import Opening
+from jaxcg._solver import _health, _search, _shortcut, _step, _stopping
+from jaxcg._solver._setup import Setup
+from jaxcg._solver._state import Iteration, Phase, Reading, Search, State
+from jaxcg._solver._status import RETRY, RUNNING, Status
+from jaxcg._vectors import _tree
+from jaxcg._vectors._products import StepProducts
+from jaxcg._vectors._tree import Tree
+
+
+def start(setup: Setup, x0: Tree) -> State:
+    """A state that names x0."""
+    at = _step.blank(setup.direction, x0, setup.limits.gtol.dtype)
+    return resume(setup, at, at.f, at.f, jnp.int32(Phase.START))
+
+
+def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase: Array) -> State:
+    """A state that names `at.x`, where f was last found to be `value`."""
+    search = _search.begin(_search.line_from(setup, at), on_line=jnp.bool_(False))
+    reading = Reading(value, initial_norm, initial_norm, is_latest=jnp.bool_(False))
+    return State(at, search, reading, phase, jnp.int32(RUNNING))
+
+
+def point(setup: Setup, state: State) -> Tree:
+    """Where the objective is to be evaluated next; when the solve is done, where it ended."""
+    return _step.along(state.at, state.search.step)
+
+
+def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
+    """Take in one evaluation, and name the next point to evaluate."""
+    return conclude(setup, judge(setup, state, value, gradient), gradient)
+
+
+def judge(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
+    """Take in one evaluation, and end the search or name its next trial."""
+    dtype = state.at.f.dtype
+    slope = _tree.dot(gradient, state.at.heading.d).astype(dtype)
+    return _search.judge(setup, state, value.astype(dtype), slope)
+
+
+def conclude(setup: Setup, state: State, gradient: Tree) -> State:
+    """If the search has ended: move, turn, and stop or begin the next. The gradient is its last."""
+    line = _search.line_from(setup, state.at)
+    event = _what_happened(setup, state, line)
+    x, g = _move(setup, state.at, event, gradient)
+    p = _step.products(setup, state.at, line, event.end, g)
+    sizes, norm = _measure(setup, x, _tree.where(event.rested, gradient, g), p)
+
+    held = state.at._replace(x=x, g=g, heading=unchanged(state.at.heading))
+    at, extra = _update(setup, held, line, state.search, event, p)
+    is_latest = (event.rested & ~event.misled) | (event.has_moved & ~at.interpolated)
+    at = _step.restart(setup, at, is_latest & (at.status == RETRY), sizes._replace(value=at.f))
+
+    reading = Reading(
+        value=event.end.value,
+        norm=norm,
+        initial_norm=jnp.where(event.is_new, norm, state.reading.initial_norm),
+        is_latest=is_latest,
+    )
+    phase, status = _stopping.decide(setup, at, reading, sizes.size, event.has_moved)
+    search = _search.begin(_search.line_from(setup, at), phase == Phase.TRIAL.value)
+    concluded = State(at, search, reading, phase, status)
+    concluded = _tree.where(event.has_ended, concluded, state._replace(at=at))
+
+    heading = concluded.at.heading
+    heading = heading._replace(d=heading.d.form(p.pg, p.d, extra))
+    return concluded._replace(at=concluded.at._replace(heading=heading))
+
+
+def interrupt(state: State, when: Array) -> State:
+    """End a solve at its latest evaluation, for a callback. A verdict of its own comes first."""
+    limits = (RUNNING, Status.MAX_ITERATIONS.value, Status.MAX_EVALUATIONS.value)
+    stops = when & jnp.isin(state.status, jnp.array(limits, jnp.int32))
+    stopped = state._replace(phase=jnp.int32(Phase.DONE), status=jnp.int32(Status.CALLBACK))
+    return _tree.where(stops, stopped, state)
+
+
+class _Event(NamedTuple):
+    """What the latest evaluation has settled."""
+
+    end: Point  # Where the search ended. Its step is 0 unless x moves.
+    beyond: Array  # How far that lies past the evaluated trial, as a fraction of it.
+    stepped: Array  # A line search has ended.
+    rested: Array  # The evaluation was at x, and the next four are about it.
+    adopts: Array  # It replaces the value and gradient that were held.
+    afresh: Array  # What was learned of the objective no longer counts.
+    is_new: Array  # The objective is another one.
+    misled: Array  # Interpolating has led to a bad point.
+
+    @property
+    def has_ended(self) -> Array:
+        return self.stepped | self.rested
+
+    @property
+    def has_moved(self) -> Array:
+        return self.end.step > 0
+
+
+def _what_happened(setup: Setup, state: State, line: Line) -> _Event:
+    at, search = state.at, state.search
+    stepped = search.has_ended & state.is_on_line
+    rested = search.has_ended & ~state.is_on_line & state.is_running
+    end, beyond, misled = search.best, jnp.zeros_like(at.f), jnp.bool_(False)
+
+    resumes = state.is_in(Phase.RESUMPTION)
+    changed = _health.differs(at.health, end.value, state.reading.value, setup.eps)
+    is_new = rested & (state.is_in(Phase.START) | (resumes & changed))
+    afresh = is_new | (rested & resumes & (at.status >= 0))
+
+    if setup.method.interpolate:
+        is_sound = jnp.isfinite(end.value) & jnp.isfinite(end.slope) & (end.value <= line.ceiling)
+        is_first_check = ~resumes & at.interpolated & (at.quadratic_run != _shortcut.BARRED)
+        misled = rested & is_first_check & ~is_sound
+        lowest, fraction = _shortcut.minimum(line.start, end)
+        end, beyond = _tree.where(search.sufficed, (lowest, fraction - 1), (end, beyond))
+    adopts = afresh | (rested & ~misled & (state.is_in(Phase.CHECK) | (at.status == RETRY)))
+    end = end._replace(step=jnp.where(stepped, end.step, 0))
+    return _Event(end, beyond, stepped, rested, adopts, afresh, is_new, misled)
+
+
+def _move(setup: Setup, at: Iteration, event: _Event, gradient: Tree) -> tuple[Tree, Tree]:
+    """The new x and g."""
+    x = _step.along(at, event.end.step)
+    if setup.method.interpolate:
+        x = _tree.where(event.misled, setup.origin, x)
+        estimate = _tree.add_scaled(gradient, event.beyond, _tree.subtract(gradient, at.g))
+        gradient = _tree.where(event.has_moved, estimate, gradient)
+    return x, _tree.where(event.has_moved | event.adopts, gradient, at.g)
+
+
+def _measure(setup: Setup, x: Tree, g: Tree, p: StepProducts) -> tuple[Opening, Array]:
+    """The sizes that a restart needs, and the norm of the stopping test."""
+    vectors = (x, g) if setup.precondition.is_identity else (x, g, p.pg)
+    size, *peaks = (peak.astype(p.gg.dtype) for peak in _tree.peaks(*vectors))
+    norm = peaks[0] if setup.norm == math.inf else _tree.norm(g, setup.norm).astype(size.dtype)
+    return Opening(size, peaks[-1], p.f_new), norm
+
+
+def _update(
+    setup: Setup, at: Iteration, line: Line, search: Search, event: _Event, p: StepProducts
+) -> tuple[Iteration, Tree]:
+    """The iterate after a step, or after an evaluation at x, and the extra vector of its d."""
+    at = at._replace(nfev=at.nfev + jnp.where(event.has_ended, search.trials, 0))
+    turned, extra = _step.turn(setup, at, line, search, p)
+    memory = setup.direction.remember(event.stepped, turned.memory, at.memory)
+
+    at = _tree.where(event.adopts, _step.adopt(at, event.end, p.gg, event.afresh), at)
+    if setup.method.interpolate:
+        at = _step.start_over(at, event.misled)
+    at, turned = at._replace(memory=memory), turned._replace(memory=memory)
+    return _tree.where(event.stepped, turned, at), extra

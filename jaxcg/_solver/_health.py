@@ -1,0 +1,83 @@
+"""Telling progress from rounding error: how noisy f is, and when a solve can do no more."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._parts._bracket import Line
+from jaxcg._solver._shortcut import TRIALS_FROM_ESTIMATE
+from jaxcg._solver._state import Health, Search, first_that_holds
+from jaxcg._solver._status import RETRY, RUNNING, Status
+
+_ROUNDINGS = 64  # The error of a long sum, in units of its last place.
+_NOISE_MARGIN = 10  # One observed jump in f underestimates the largest.
+_MAX_FAILURES = 3  # Searches in a row without progress.
+_PATIENCE = 500  # Evaluations without progress; as many again as it took to get there are allowed.
+_PINNED = 1e-3  # A bracket this narrow, relative to its step, has located what there is to find.
+
+
+def begin(value: Array, gg: Array, nfev: Array) -> Health:
+    """The health at the start of a solve."""
+    return Health(value, jnp.zeros_like(value), value, gg, nfev, jnp.int32(0))
+
+
+def noise(health: Health, value: Array, eps: float) -> Array:
+    """The rounding error in a difference of f near this value."""
+    return jnp.maximum(_ROUNDINGS * eps * jnp.abs(value), health.observed_noise)
+
+
+def differs(health: Health, value: Array, remembered: Array, eps: float) -> Array:
+    """Whether a value of f cannot be that of the same objective at the same point."""
+    return ~(jnp.abs(value - remembered) <= noise(health, remembered, eps))
+
+
+def ceiling(health: Health, eps: float) -> Array:
+    """The value at the start, to within rounding."""
+    return health.start_value + _ROUNDINGS * eps * jnp.abs(health.start_value)
+
+
+def judge(
+    health: Health, line: Line, search: Search, value: Array, gg: Array, nfev: Array, eps: float
+) -> tuple[Health, Array]:
+    """The health and the status after a search that led to this value and g·g."""
+    low, high = search.bracket.low, search.bracket.high
+    accepted = search.accepted_step > 0
+    failed = ~accepted & (value >= line.start.value - line.noise)
+    failures = jnp.where(failed, health.failures + 1, 0)
+
+    # A search can fail because f is noisier than assumed. The jump in f across its tiny bracket,
+    # and the decrease that never showed, then measure the noise, up to what rounding could explain.
+    promised = jnp.abs(line.start.slope * line.first_step)
+    plausible = _ROUNDINGS * eps * jnp.abs(health.start_value) + eps**0.5 * jnp.abs(value)
+    jump = jnp.clip(_NOISE_MARGIN * jnp.abs(high.value - low.value), promised, plausible)
+    sampled = (
+        ~accepted
+        & (search.trials > TRIALS_FROM_ESTIMATE)
+        & (high.value < jnp.inf)
+        & (high.slope < 0)
+    )
+
+    lower = value < health.record_value - line.noise
+    progress = lower | (gg < health.record_gg)
+    health = Health(
+        start_value=health.start_value,
+        observed_noise=jnp.maximum(health.observed_noise, jnp.where(sampled, jump, 0)),
+        record_value=jnp.where(lower, value, health.record_value),
+        record_gg=jnp.where(progress, gg, health.record_gg),
+        record_nfev=jnp.where(progress, nfev, health.record_nfev),
+        failures=failures,
+    )
+
+    nothing_to_gain = (search.bracket.width <= _PINNED * low.step) | (
+        -line.start.slope * high.step <= plausible
+    )
+    by_rounding = nothing_to_gain & (high.value < jnp.inf) & (search.contradiction <= plausible)
+    plunged = value < -(jnp.abs(line.start.value) + promised) * eps**-2
+    runs_away = search.fell_to_infinity | (plunged & (high.value == jnp.inf))
+    return health, first_that_holds(
+        (~accepted & runs_away, Status.UNBOUNDED),
+        ((failures >= _MAX_FAILURES) & by_rounding, Status.PRECISION_LIMIT),
+        (failures >= _MAX_FAILURES, Status.LINE_SEARCH_FAILED),
+        (nfev - health.record_nfev > _PATIENCE + health.record_nfev, Status.PRECISION_LIMIT),
+        (failed, RETRY),
+        otherwise=RUNNING,
+    )

@@ -1,0 +1,136 @@
+"""The first half of `advance`: judge one trial, and choose the next. It is all scalars."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._parts import _bracket
+from jaxcg._parts._bracket import Line, Point
+from jaxcg._solver import _health, _shortcut
+from jaxcg._solver._setup import Setup
+from jaxcg._solver._state import Iteration, Phase, Search, State, first_that_holds
+from jaxcg._vectors import _tree
+
+_COLLAPSED = 4  # A bracket this many roundings wide has no step left in it.
+
+
+def line_from(setup: Setup, at: Iteration) -> Line:
+    """What is known of the search from this iterate before its first trial."""
+    # Steps stay far enough from overflow that x is finite even where f does not depend on it.
+    largest = _tree.largest(at.x)
+    max_step = jnp.minimum(largest**0.75 * at.heading.unit_step, largest)
+    first_step = at.first_step
+    if setup.method.interpolate:
+        first_step = _shortcut.aim(first_step, at.quadratic_run)
+    return Line(
+        start=Point(jnp.zeros_like(at.f), at.f, at.heading.slope),
+        noise=_health.noise(at.health, at.f, setup.eps),
+        ceiling=_health.ceiling(at.health, setup.eps),
+        first_step=first_step,
+        max_step=jnp.minimum(max_step, setup.search.max_step),
+    )
+
+
+def budget(setup: Setup, at: Iteration) -> Array:
+    """The evaluations that the search from this iterate may make. One is held back for a look."""
+    left = setup.limits.nfev - at.nfev - 1
+    if not setup.method.interpolate:
+        return left
+    return jnp.where(at.interpolated, jnp.minimum(left, _shortcut.TRIALS_FROM_ESTIMATE), left)
+
+
+def begin(line: Line, on_line: Array) -> Search:
+    """A search that names its first trial, or x itself."""
+    zero, no = line.start.step, jnp.bool_(False)
+    return Search(
+        step=jnp.where(on_line, jnp.minimum(line.first_step, line.max_step), 0),
+        best=line.start,
+        accepted_step=zero,
+        bracket=_bracket.open_bracket(line.start),
+        contradiction=zero,
+        fell_to_infinity=no,
+        trials=jnp.int32(0),
+        sufficed=no,
+        has_ended=no,
+    )
+
+
+def judge(setup: Setup, state: State, value: Array, slope: Array) -> State:
+    """Take in the value and the slope at the point that the state names."""
+    line, now = line_from(setup, state.at), state.search
+    seen = Point(now.step, value, slope)
+    trial = _finite_or_too_high(seen)
+    now = _take_note(line, now, seen, trial)
+
+    now, accepted = _try(setup, state, line, now, trial)
+    better = accepted | (trial.value < now.best.value) | state.is_in(Phase.RETURN)
+    if setup.method.accelerate:
+        better |= state.is_in(Phase.ACCELERATION) & _is_no_worse(line, now.best, trial)
+    best = _tree.where(state.is_on_line, _tree.where(better, trial, now.best), seen)
+
+    phase = _next_phase(setup, state, line, now, trial, accepted)
+    is_there = (phase == Phase.RETURN.value) & (better | (now.best.step == 0))
+    now = now._replace(best=best, has_ended=is_there | ~state.is_on_line)
+    step = jnp.where(now.has_ended, 0, _next_step(setup, line, now, phase))
+    return state._replace(
+        search=now._replace(step=step), phase=jnp.where(state.is_on_line, phase, state.phase)
+    )
+
+
+def _finite_or_too_high(point: Point) -> Point:
+    finite = jnp.isfinite(point.value) & jnp.isfinite(point.slope)
+    return Point(
+        point.step, jnp.where(finite, point.value, jnp.inf), jnp.where(finite, point.slope, 0)
+    )
+
+
+def _take_note(line: Line, now: Search, seen: Point, trial: Point) -> Search:
+    """Count the trial, and keep the evidence from which a failure is explained."""
+    steady = jnp.abs(trial.slope - line.start.slope) <= -0.5 * line.start.slope
+    contradiction = jnp.where(steady, trial.value - line.start.value, 0)
+    return now._replace(
+        trials=now.trials + 1,
+        contradiction=jnp.maximum(now.contradiction, contradiction),
+        fell_to_infinity=now.fell_to_infinity | (seen.value == -jnp.inf),
+    )
+
+
+def _try(setup: Setup, state: State, line: Line, now: Search, trial: Point) -> tuple[Search, Array]:
+    """Put a trial of the search proper to its conditions, and narrow the bracket."""
+    searching, sufficed = state.is_in(Phase.TRIAL), jnp.bool_(False)
+    if setup.method.interpolate:
+        sufficed = searching & _shortcut.applies(state.at.quadratic_run, line, trial)
+    accepted = sufficed | (searching & setup.search.accepts(line, trial, now.trials))
+    narrowed = setup.search.narrow(line, now.bracket, trial, now.trials)
+    return now._replace(
+        accepted_step=jnp.where(accepted, trial.step, now.accepted_step),
+        bracket=_tree.where(searching, narrowed, now.bracket),
+        sufficed=sufficed,
+    ), accepted
+
+
+def _is_no_worse(line: Line, best: Point, trial: Point) -> Array:
+    return (_bracket.rise(best, trial, line.noise) <= 0) & (trial.value <= line.ceiling)
+
+
+def _next_phase(
+    setup: Setup, state: State, line: Line, now: Search, trial: Point, accepted: Array
+) -> Array:
+    allowed, low = budget(setup, state.at), now.bracket.low
+    exhausted = (
+        (now.trials >= jnp.minimum(setup.search.max_trials, allowed - 1))  # One for the return.
+        | (now.bracket.width <= _COLLAPSED * float(jnp.finfo(low.step.dtype).eps) * low.step)
+        | (low.step >= line.max_step)
+    )
+    cases = [(state.is_in(Phase.TRIAL) & ~accepted & ~exhausted, Phase.TRIAL)]
+    if setup.method.accelerate:
+        leaps = accepted & (trial.slope > line.start.slope) & (now.trials + 2 <= allowed)
+        cases.append((leaps, Phase.ACCELERATION))
+    return first_that_holds(*cases, otherwise=Phase.RETURN)
+
+
+def _next_step(setup: Setup, line: Line, now: Search, phase: Array) -> Array:
+    step = setup.search.next_trial(line, now.bracket, now.trials)
+    if setup.method.accelerate:
+        leap = _bracket.secant_minimum(line.start, now.best)
+        step = jnp.where(phase == Phase.ACCELERATION.value, leap, step)
+    return jnp.where(phase == Phase.RETURN.value, now.best.step, jnp.minimum(step, line.max_step))

@@ -1,0 +1,59 @@
+"""How a solve ended, and what to try next."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `res.status` is an integer array that compares with these."""
+
+    CONVERGED = 0
+    """The true gradient at `res.x` passes the test."""
+    MAX_ITERATIONS = 1
+    """`maxiter` was reached."""
+    MAX_EVALUATIONS = 2
+    """`maxfev` was reached."""
+    PRECISION_LIMIT = 3
+    """Rounding hides any further progress."""
+    LINE_SEARCH_FAILED = 4
+    """No lower point was found along a direction that the gradient says is downhill."""
+    NOT_FINITE = 5
+    """`x0`, or the value or gradient there, holds NaN or inf."""
+    UNBOUNDED = 6
+    """The objective seems to have no lower bound."""
+    CALLBACK = 7
+    """The callback returned True."""
+
+
+# Inside the loop only.
+RUNNING = -1
+RETRY = -2  # Restart from the steepest descent, once the gradient is a true one.
+
+
+MESSAGES = {
+    Status.CONVERGED: "Converged: the gradient is within the tolerance.",
+    Status.MAX_ITERATIONS: (
+        "Reached the iteration limit. Raise maxiter or go on with state=res.state. If the problem "
+        'is ill-conditioned, try precondition= or method="lbfgs".'
+    ),
+    Status.MAX_EVALUATIONS: (
+        "Reached the evaluation limit. Raise maxfev or go on with state=res.state."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Reached the limit of floating-point precision before the tolerance. The point may be as "
+        "good as this precision allows: loosen gtol, set rtol, rescale the problem, or use float64."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "The line search found no lower point along a descent direction. Check the gradient, for "
+        "example with jax.test_util.check_grads, and that the objective is smooth, deterministic "
+        "and finite near res.x."
+    ),
+    Status.NOT_FINITE: (
+        "The start, or the value or gradient there, is not finite. Choose another x0, or find the "
+        "operation that makes the NaN: solve again, outside jit, under jax.debug_nans(True)."
+    ),
+    Status.UNBOUNDED: (
+        "The objective seems unbounded below. Check its sign, regularise it, or start nearer to a "
+        "local minimum."
+    ),
+    Status.CALLBACK: "Stopped by the callback. Go on with state=res.state.",
+}

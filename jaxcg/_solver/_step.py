@@ -1,0 +1,140 @@
+"""From one iterate to the next: move, turn to a new direction, or restart.
+
+These functions work on scalars. They leave x and g to the caller, and name d by a `Blend`.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._parts._bracket import Line, Point
+from jaxcg._parts._directions import Direction, Heading, steepest
+from jaxcg._parts._first_step import FIRST_STEPS, Opening, Past
+from jaxcg._solver import _health, _shortcut
+from jaxcg._solver._setup import Setup
+from jaxcg._solver._state import Iteration, Search
+from jaxcg._solver._status import RETRY, RUNNING, Status
+from jaxcg._vectors import _tree
+from jaxcg._vectors._products import Known, StepProducts, finite_or
+from jaxcg._vectors._tree import Tree
+
+
+def blank(direction: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
+    """An iterate at x that has yet to be evaluated. Scalars have this dtype."""
+    zero, count, zeros = jnp.zeros((), dtype), jnp.int32(0), _tree.zeros_like(x)
+    return Iteration(
+        x=x,
+        f=zero,
+        g=zeros,
+        gg=zero,
+        heading=Heading(zeros, zero, zero),
+        first_step=zero,
+        memory=direction.empty_memory(x, dtype),
+        age=count,
+        last_step=zero,
+        interpolated=jnp.bool_(False),
+        quadratic_run=count,
+        health=_health.begin(zero, zero, count),
+        nit=count,
+        nfev=count,
+        status=jnp.int32(RETRY),
+    )
+
+
+def along(at: Iteration, step: Array) -> Tree:
+    """The point at this step. At 0 it is x itself, whatever the direction holds."""
+    return _tree.where(step > 0, _tree.add_scaled(at.x, step, at.heading.d), at.x)
+
+
+def products(setup: Setup, at: Iteration, line: Line, end: Point, g: Tree) -> StepProducts:
+    """The products of the step to `end`, where the gradient is g."""
+    known = Known(
+        step=end.step,
+        gd=end.slope,
+        hd=at.heading.slope,
+        hh=at.gg,
+        dd=at.heading.square,
+        f_new=end.value,
+        f_old=at.f,
+        noise=line.noise,
+    )
+    return StepProducts(g, at.g, at.heading.d, known, setup.precondition)
+
+
+def turn(
+    setup: Setup, at: Iteration, line: Line, search: Search, p: StepProducts
+) -> tuple[Iteration, Tree]:
+    """The iterate after a search has ended, and the extra vector of its next direction."""
+    run = _shortcut.count(at.quadratic_run, line, search.best, p)
+    due = setup.method.restart.is_due(p, at.age + 1, run)
+    proposed, extra, memory = setup.direction.propose(p, at.memory, due)
+    refused = ~setup.method.restart.allows(proposed, p)
+    heading = _tree.where(refused, steepest(p.gg), proposed)
+
+    searched = jnp.where(search.accepted_step > 0, search.accepted_step, p.step)
+    past = Past(first=at.first_step, accepted=searched)
+    first_step = FIRST_STEPS[setup.method.first_step].following(p, past, heading)
+    usable = (heading.slope < 0) & (first_step > 0) & jnp.isfinite(heading.slope * first_step)
+
+    health, status = _health.judge(at.health, line, search, p.f_new, p.gg, at.nfev, setup.eps)
+    return at._replace(
+        f=p.f_new,
+        gg=p.gg,
+        heading=heading,
+        first_step=finite_or(first_step, 1).astype(at.f.dtype),
+        memory=setup.direction.forget(memory, refused),
+        age=jnp.where(due | refused, 0, at.age + 1),
+        last_step=p.step,
+        interpolated=jnp.where(p.step > 0, search.sufficed, at.interpolated),
+        quadratic_run=run,
+        health=health,
+        nit=jnp.where(p.step > 0, at.nit + 1, at.nit),
+        status=jnp.where((status == RUNNING) & ~usable, RETRY, status),
+    ), extra
+
+
+def adopt(at: Iteration, seen: Point, gg: Array, afresh: Array) -> Iteration:
+    """Go on from an evaluation at x. With `afresh`, forget what was known of the objective."""
+    must_restart = afresh | ((at.status == RUNNING) & ~(seen.slope < 0))
+    return at._replace(
+        f=seen.value,
+        gg=gg,
+        heading=at.heading._replace(slope=seen.slope),
+        interpolated=jnp.bool_(False),
+        health=_tree.where(afresh, _health.begin(seen.value, gg, at.nfev), at.health),
+        status=jnp.where(must_restart, RETRY, at.status),
+    )
+
+
+def restart(setup: Setup, at: Iteration, when: Array, sizes: Opening) -> Iteration:
+    """Take the steepest descent, and a first trial that owes nothing to earlier steps."""
+    # Where g·g overflows or underflows, the direction is scaled to a max-norm of 1, and its largest
+    # entry stands in for the rest.
+    info = jnp.finfo(at.gg.dtype)
+    is_plain = ((at.gg > info.tiny / info.eps) & (at.gg < info.max)) | ~(sizes.pace > 0)
+    factor = 1 / jnp.where(is_plain, 1, sizes.pace)
+    descent = factor * at.gg
+    descent = jnp.where(
+        is_plain | (at.gg < 0) | (descent > 0) & (descent < jnp.inf), descent, sizes.pace
+    )
+    heading = steepest(descent, factor)
+
+    opening = FIRST_STEPS[setup.method.first_step].opening
+    restarted = at._replace(
+        heading=heading,
+        first_step=finite_or(opening(sizes._replace(pace=factor * sizes.pace), heading), 1),
+        age=jnp.int32(0),
+        quadratic_run=jnp.minimum(at.quadratic_run, 0),
+        # Only a preconditioner that is not positive definite makes this direction climb.
+        status=jnp.where(descent < 0, jnp.int32(Status.LINE_SEARCH_FAILED), RUNNING),
+    )
+    return _tree.where(when, restarted, at)._replace(memory=setup.direction.forget(at.memory, when))
+
+
+def start_over(at: Iteration, when: Array) -> Iteration:
+    """After f proved bad at an interpolated point, stop interpolating. The caller moves x back."""
+    back = at._replace(
+        status=jnp.int32(RETRY),
+        last_step=jnp.zeros_like(at.last_step),
+        quadratic_run=jnp.int32(_shortcut.BARRED),
+    )
+    return _tree.where(when, back, at)

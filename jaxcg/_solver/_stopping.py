@@ -1,0 +1,39 @@
+"""Whether a solve has ended, and if not, what it evaluates next."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._solver import _search
+from jaxcg._solver._setup import Setup
+from jaxcg._solver._state import Iteration, Phase, Reading, first_that_holds
+from jaxcg._solver._status import RETRY, RUNNING, Status
+
+
+def tolerance(setup: Setup, reading: Reading) -> Array:
+    """The largest norm of the gradient that passes."""
+    return jnp.maximum(setup.limits.gtol, setup.limits.rtol * reading.initial_norm)
+
+
+def decide(
+    setup: Setup, at: Iteration, reading: Reading, size: Array, has_moved: Array
+) -> tuple[Array, Array]:
+    """The phase and the status. A solve ends only where its latest evaluation was made."""
+    limits = setup.limits
+    finite = jnp.isfinite(reading.value) & jnp.isfinite(size) & jnp.isfinite(reading.norm)
+    small = reading.norm <= tolerance(setup, reading)
+    status = first_that_holds(
+        (~finite, Status.NOT_FINITE),
+        (small, Status.CONVERGED),
+        (at.status >= 0, at.status),
+        (at.nit >= limits.nit, Status.MAX_ITERATIONS),
+        (_search.budget(setup, at) <= 0, Status.MAX_EVALUATIONS),
+        otherwise=RUNNING,
+    )
+    ends = status != RUNNING
+    phase = first_that_holds(
+        (reading.is_latest & ends, Phase.DONE),
+        ((at.status == RETRY) | small | ~finite, Phase.CHECK),
+        (ends | (setup.looks & has_moved & ~reading.is_latest), Phase.LOOK),
+        otherwise=Phase.TRIAL,
+    )
+    return phase, jnp.where(reading.is_latest, status, RUNNING)

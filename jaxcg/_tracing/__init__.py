@@ -1,0 +1,1 @@
+"""Tracing users' functions, and deciding when a compiled program may serve again."""

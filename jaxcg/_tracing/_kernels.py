@@ -1,0 +1,211 @@
+"""Compiling a function's scalar logic into a few kernels, for XLA's CPU backend.
+
+That backend gives each scalar that must be kept a kernel of its own, and repeats in each the logic
+that they share. A solver keeps dozens, so most of its compile time, and of a batch's run time, goes
+to copies. The one operation with many results whose body XLA leaves whole is a reduction. So the
+scalar operations between two passes over the vectors are made the body of one.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from jaxcg._tracing._closure import bind
+from jaxcg._vectors import _tree
+
+T = TypeVar("T")
+
+_WORTH_A_KERNEL = 8  # Operations.
+_NOTHING, _INPUTS, _RESULTS = np.arange(3, dtype=np.int32)
+# Those that every backend can do inside a reduction. Any other stays outside, at no risk.
+_ELEMENTARY = frozenset(
+    """abs add and bitcast_convert_type convert_element_type div eq exp ge gt integer_pow is_finite
+    le log lt max min mul ne neg not or pow rem select_n sqrt square sub""".split()  # noqa: SIM905
+)
+
+
+class _Operation(NamedTuple):
+    """An equation whose operands are literals or the numbers of values."""
+
+    equation: Any
+    operands: list[Any]
+    results: list[int]
+
+    def is_scalar(self, types: set[Any]) -> bool:
+        atoms = [*self.equation.invars, *self.equation.outvars]
+        return self.equation.primitive.name in _ELEMENTARY and all(
+            atom.aval.shape == () and atom.aval.dtype in types for atom in atoms
+        )
+
+
+class _Stage(NamedTuple):
+    """Scalar operations, and then those on vectors that wait for them."""
+
+    scalar: list[_Operation]
+    others: list[_Operation]
+
+
+def fused(function: Callable[..., T]) -> Callable[..., T]:
+    """A jitted `function(fixed, state, *others) -> state`, with its scalar logic in kernels."""
+
+    @jax.jit
+    @functools.wraps(function)
+    def run(fixed: Any, state: T, *others: Any) -> T:
+        traced = jax.make_jaxpr(lambda state, *rest: function(rest[0], state, *rest[1:]))
+        values: list[Any] = jax.tree.leaves((state, fixed, others))
+        operations: list[_Operation] = []
+        outputs = _flatten(traced(state, fixed, *others), [*range(len(values))], values, operations)
+        # One reduction cannot mix precisions.
+        types = {*map(np.dtype, (bool, np.int32, np.int64)), _tree.real_dtype(_inexact(state))}
+        replaced = {old for old, new in enumerate(outputs) if new != old}
+        _run_in_stages(_stages(operations, outputs, types), outputs, replaced, values)
+        return _tree.structure(state).unflatten(jnp.asarray(_read(o, values)) for o in outputs)
+
+    return run
+
+
+def apart(values: Array) -> Array:
+    """The same values. Whatever computes them stays out of the kernels that read them."""
+    return jax.vmap(lambda value: _as_reduction(lambda _: [], [value], 1, [])[0])(values)
+
+
+def _run_in_stages(
+    stages: list[_Stage], outputs: list[Any], replaced: set[int], values: list[Any]
+) -> None:
+    # A kernel cannot write where it reads, so a loop would copy each scalar that the last kernel
+    # replaces. The kernel before it hands them over instead.
+    handed = {n for n in replaced & _reads(stages[-1].scalar) if jnp.ndim(values[n]) == 0}
+    for number, (scalar, others) in enumerate(stages):
+        later = [*others, *(op for stage in stages[number + 1 :] for part in stage for op in part)]
+        needed = _reads(later) | {output for output in outputs if isinstance(output, int)}
+        if number == len(stages) - 2:
+            _run_as_kernel(scalar, needed, handed, values)
+        elif len(scalar) >= _WORTH_A_KERNEL:
+            _run_as_kernel(scalar, needed, set(), values)
+        else:
+            _run(scalar, values)
+        _run(others, values)
+
+
+def _inexact(tree: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+
+
+def _reads(operations: list[_Operation]) -> set[int]:
+    return {operand for op in operations for operand in op.operands if isinstance(operand, int)}
+
+
+def _flatten(
+    traced: Any, inputs: list[Any], values: list[Any], operations: list[_Operation]
+) -> list[Any]:
+    """List the operations of a jaxpr and of the functions that it calls, and return its outputs."""
+
+    def new(value: Any = None) -> int:
+        values.append(value)
+        return len(values) - 1
+
+    jaxpr = traced.jaxpr
+    names = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*map(new, traced.consts), *inputs], strict=True)
+    )
+
+    def name(atom: Any) -> Any:
+        return atom if isinstance(atom, core.Literal) else names[atom]
+
+    for equation in jaxpr.eqns:
+        operands = [*map(name, equation.invars)]
+        if equation.primitive.name == "jit" and all(v.aval.shape == () for v in equation.outvars):
+            results = _flatten(equation.params["jaxpr"], operands, values, operations)
+        else:
+            results = [new() for _ in equation.outvars]
+            operations.append(_Operation(equation, operands, results))
+        names.update(zip(equation.outvars, results, strict=True))
+    return [*map(name, jaxpr.outvars)]
+
+
+def _stages(operations: list[_Operation], outputs: list[Any], types: set[Any]) -> list[_Stage]:
+    """Scalar operations and then others, in turns. Each is put off for as long as it can be."""
+    turn_of = {output: 0 for output in outputs if isinstance(output, int)}  # Counted from the end.
+    turns: defaultdict[int, list[_Operation]] = defaultdict(list)
+    for operation in reversed(operations):
+        wanted = [turn_of[result] for result in operation.results if result in turn_of]
+        if not (wanted or operation.equation.effects):
+            continue
+        turn = max(wanted, default=0)
+        turn += turn % 2 != operation.is_scalar(types)
+        turns[turn].append(operation)
+        for operand in _reads([operation]):
+            turn_of[operand] = max(turn, turn_of.get(operand, 0))
+    last = max(turns) // 2
+    return [_Stage(turns[2 * k + 1][::-1], turns[2 * k][::-1]) for k in range(last, -1, -1)]
+
+
+def _read(operand: Any, values: Any) -> Any:
+    return values[operand] if isinstance(operand, int) else operand.val
+
+
+def _run(operations: list[_Operation], values: Any) -> None:
+    for operation in operations:
+        results = bind(operation.equation, [_read(o, values) for o in operation.operands])
+        for number, result in zip(operation.results, results, strict=True):
+            values[number] = result
+
+
+def _run_as_kernel(
+    operations: list[_Operation], needed: set[int], handed: set[int], values: list[Any]
+) -> None:
+    """Run the operations as one kernel, which also gives fresh copies of the `handed` values."""
+    made = {op.results[0]: op.equation.outvars[0].aval.dtype for op in operations}
+    inputs = sorted(handed) + sorted(_reads(operations) - set(made) - handed)
+    outputs = sorted(needed & set(made))
+
+    def body(scalars: Sequence[Array]) -> list[Array]:
+        local = dict(zip(inputs, scalars, strict=True))
+        _run(operations, local)
+        return [local[number] for number in outputs]
+
+    operands = [jnp.asarray(values[number]) for number in inputs]
+    results = _as_reduction(body, operands, len(handed), [made[number] for number in outputs])
+    for number, result in zip([*sorted(handed), *outputs], results, strict=True):
+        values[number] = result
+
+
+def _as_reduction(
+    body: Callable[[Sequence[Array]], list[Array]],
+    inputs: list[Array],
+    kept: int,
+    returned: list[Any],
+) -> list[Array]:
+    """The first `kept` inputs and then `body(inputs)`, by a reduction over two copies of them.
+
+    An element's slots hold nothing, the inputs or the results, and its last says which. Combining
+    two gives the results if either holds anything, so the order of combining does not matter.
+    """
+    slots, homes = list(inputs), list(range(kept))
+    for dtype in returned:
+        free = (i for i, slot in enumerate(slots) if slot.dtype == dtype and i not in homes)
+        homes.append(next(free, len(slots)))
+        if homes[-1] == len(slots):
+            slots.append(jnp.zeros((), dtype))
+
+    def combine(a: list[Array], b: list[Array]) -> list[Array]:
+        # XLA's own order has inputs in b every time, so its loop folds away to one application.
+        b_wins = lax.bitwise_or(lax.eq(b[-1], _INPUTS), lax.eq(a[-1], _NOTHING))
+        *winner, holds = (lax.select(b_wins, q, p) for p, q in zip(a, b, strict=True))
+        is_due = lax.eq(holds, _INPUTS)
+        for home, result in zip(homes[kept:], body(winner[: len(inputs)]), strict=True):
+            winner[home] = lax.select(is_due, result, winner[home])
+        return [*winner, lax.select(is_due, _RESULTS, holds)]
+
+    elements = [lax.broadcast(slot, (2,)) for slot in [*slots, _INPUTS]]
+    found = lax.reduce(elements, [np.zeros((), e.dtype) for e in elements], combine, (0,))
+    # The compiler's pruning of unused results takes time exponential in the depth of the body.
+    found = lax.optimization_barrier(found)
+    return [found[home] for home in homes]

@@ -1,0 +1,146 @@
+"""Compiled programs, kept for as long as the functions in them trace to the same thing.
+
+A function's identity is no key: what it closes over may have changed. So each call traces the
+user's functions, and passes their data to the compiled program as arguments.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxcg._base import _checks
+from jaxcg._tracing import _closure
+from jaxcg._tracing._closure import Closure
+from jaxcg._tracing._fingerprint import Fingerprint, opened
+from jaxcg._vectors import _tree
+
+T = TypeVar("T")
+
+PROGRAMS_KEPT = 64
+
+
+class _Recent:
+    """The things most recently used."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._entries: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        with self._lock:
+            found = self._entries.pop(key, None)
+        found = make() if found is None else found
+        with self._lock:
+            self._entries[key] = found
+            if len(self._entries) > self._size:
+                self._entries.popitem(last=False)
+        return found
+
+
+_compiled = _Recent(PROGRAMS_KEPT)
+_bodies = _Recent(4 * PROGRAMS_KEPT)  # An objective, a rule, a preconditioner and a callback each.
+
+
+@dataclass(frozen=True, eq=False)
+class _Body:
+    """A jaxpr that holds none of the user's data. There is one for each fingerprint."""
+
+    jaxpr: Any
+    returns: Any
+    is_reusable: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A user's function as a pytree whose leaves are its data. Its custom derivatives are gone."""
+
+    data: list[Any]
+    body: _Body = field(metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Any:
+        """What the function returns."""
+        return _closure.evaluate(self.body.jaxpr, _tree.structure(self.returns), self.data, *args)
+
+    @property
+    def returns(self) -> Any:
+        """The shapes of what it returns."""
+        return self.body.returns
+
+
+def capture(closure: Closure) -> Traced:
+    """The closure, in the form that `call` takes."""
+    found = Fingerprint(closure.jaxpr)
+    data = [*map(_snapshot, [*closure.data, *found.inner_data])]
+    count = len(closure.data)
+
+    def run(data: list[Any], *args: Any) -> list[Any]:
+        return _open_calls(
+            closure.jaxpr, [*data[:count], *jax.tree.leaves(args)], iter(data[count:])
+        )
+
+    def make() -> _Body:
+        traced = jax.make_jaxpr(run)(data, *closure.examples)
+        assert not traced.consts
+        return _Body(traced.jaxpr, closure.returns, found.is_reusable)
+
+    key = found.key, _tree.structure(closure.returns)
+    return Traced(data, _bodies.get(key, make) if found.is_reusable else make())
+
+
+def _snapshot(datum: Any) -> Any:
+    """JAX may read a NumPy array in place, and after the call has returned."""
+    if isinstance(datum, jax.Array | int | float | complex) or _checks.is_traced(datum):
+        return datum
+    return np.array(datum) if hasattr(datum, "__array__") else datum
+
+
+def _open_calls(jaxpr: Any, inputs: list[Any], inner_data: Iterator[Any]) -> list[Any]:
+    """Evaluate a jaxpr, with the bodies of the calls that `opened` names written out in it."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands = [*map(read, equation.invars)]
+        with equation.ctx.manager:
+            if (body := opened(equation)) is None:
+                results = _closure.bind(equation, operands)
+            else:
+                consts = [next(inner_data) for _ in body.consts]
+                results = _open_calls(body.jaxpr, [*consts, *operands], inner_data)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def compiled(
+    function: Callable[..., T], static: Hashable, *arguments: Any, donate: int | None = None
+) -> Callable[..., T]:
+    """`function(static, ...)`, jitted. The function is one of ours, and has no closure.
+
+    The arguments must include every `Traced` that it will be called with.
+    """
+
+    def make() -> Callable[..., T]:
+        def program(*arguments: Any) -> T:
+            return function(static, *arguments)
+
+        program.__name__ = function.__name__
+        return jax.jit(program, donate_argnums=donate)
+
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
+    if all(node.body.is_reusable for node in nodes if isinstance(node, Traced)):
+        return _compiled.get((function, static, _tree.structure(arguments)), make)
+    return make()
+
+
+def call(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
+    """`function(static, *arguments)`, compiled."""
+    return compiled(function, static, *arguments)(*arguments)

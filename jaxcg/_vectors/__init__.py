@@ -1,0 +1,1 @@
+"""Pytrees as vectors: arithmetic, inner products and preconditioners."""

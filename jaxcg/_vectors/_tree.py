@@ -1,0 +1,170 @@
+"""Arithmetic on pytrees of real or complex arrays, seen as vectors of one real space.
+
+Every leaf keeps its dtype, and none is reshaped, so sharded leaves stay where they are.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = Any
+T = TypeVar("T")
+
+_SHORT = 64
+
+
+def structure(tree: Tree) -> Any:
+    """`jax.tree.structure`, whose own return type a type checker cannot read."""
+    return jax.tree.structure(tree)
+
+
+def size(tree: Tree) -> int:
+    """The number of entries in all leaves."""
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def real_dtype(tree: Tree) -> jnp.dtype:
+    """The finest real type among the leaves, in which inner products are added up."""
+    return max(_float_infos(tree), key=lambda info: info.bits).dtype
+
+
+def epsilon(tree: Tree) -> float:
+    """The relative rounding error of the coarsest leaf."""
+    return max(float(info.eps) for info in _float_infos(tree))
+
+
+def largest(tree: Tree) -> float:
+    """The largest number that every leaf can hold."""
+    return min(float(info.max) for info in _float_infos(tree))
+
+
+def _float_infos(tree: Tree) -> list[jnp.finfo]:
+    leaves = jax.tree.leaves(tree)
+    filled = [leaf for leaf in leaves if math.prod(jnp.shape(leaf))] or leaves or [0.0]
+    return [jnp.finfo(jnp.result_type(leaf)) for leaf in filled]
+
+
+def total(parts: Iterable[Array], like: Tree) -> Array:
+    """Add up one real result from each leaf."""
+    dtype = real_dtype(like)
+    return functools.reduce(operator.add, (jnp.real(part).astype(dtype) for part in parts))
+
+
+def is_explicitly_sharded(leaf: Array) -> bool:
+    """Whether JAX would ask where to put a contraction over this array."""
+    return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+
+
+def has_one_device() -> bool:
+    """Whether nothing can be sharded. `_reduce_together` would gather what it is to reduce."""
+    return jax.device_count() == 1
+
+
+def _reduce_together(combine: Callable[[Array, Array], Array], arrays: list[Array]) -> list[Array]:
+    """Reduce arrays of one shape in one pass, from zero."""
+    zeros, axes = [jnp.zeros((), array.dtype) for array in arrays], tuple(range(arrays[0].ndim))
+    return lax.reduce(arrays, zeros, lambda a, b: list(map(combine, a, b)), axes)
+
+
+def contract(a: Array, b: Array) -> Array:
+    """Sum conj(a) * b over the axes of b, which are the last axes of a."""
+    a_axes = tuple(range(a.ndim - b.ndim, a.ndim))
+    if is_explicitly_sharded(a) or is_explicitly_sharded(b):
+        return jnp.sum(jnp.conj(a) * lax.expand_dims(b, range(a.ndim - b.ndim)), a_axes)
+    if a.size <= _SHORT and a.ndim == b.ndim and has_one_device():
+        # Under `vmap`, XLA hands a lone short sum to a library that takes ten times as long.
+        return lax.optimization_barrier(_reduce_together(lax.add, [jnp.conj(a) * b] * 2))[0]
+    # Full precision, or accelerators would run batched float32 products in a shorter format.
+    axes = ((a_axes, tuple(range(b.ndim))), ((), ()))
+    return lax.dot_general(jnp.conj(a), b, axes, precision=lax.Precision.HIGHEST)
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    """The real inner product."""
+    return total(jax.tree.leaves(jax.tree.map(contract, a, b)), a)
+
+
+def norm(tree: Tree, order: float = 2) -> Array:
+    """The p-norm of all entries together, safe from overflow and underflow."""
+    dtype = real_dtype(tree)
+    sizes = [jnp.abs(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    peak = functools.reduce(jnp.maximum, (jnp.max(leaf, initial=0) for leaf in sizes))
+    if order == math.inf:
+        return peak
+    if order == -math.inf:
+        return functools.reduce(jnp.minimum, (jnp.min(leaf, initial=jnp.inf) for leaf in sizes))
+    unit = jnp.where((peak > 0) & (peak < math.inf), peak, 1)
+    return unit * total((jnp.sum((leaf / unit) ** order) for leaf in sizes), tree) ** (1 / order)
+
+
+def peaks(*trees: Tree) -> list[Array]:
+    """The max-norms of several trees of one layout; NaN for one that holds NaN."""
+    dtype = real_dtype(trees)
+    leaves = zip(*map(jax.tree.leaves, trees), strict=True)
+    by_leaf = [_largest([jnp.abs(a).astype(dtype) for a in arrays]) for arrays in leaves]
+    return [functools.reduce(jnp.maximum, column) for column in zip(*by_leaf, strict=True)]
+
+
+def _largest(sizes: list[Array]) -> list[Array]:
+    # Numbers with no sign are ordered as their bits are, and NaN comes last.
+    dtype = sizes[0].dtype
+    bits = [lax.bitcast_convert_type(size, f"int{8 * dtype.itemsize}") for size in sizes]
+    if has_one_device():  # On a CPU, this is four times faster than a floating-point maximum.
+        found = _reduce_together(lax.max, bits)
+    else:
+        found = [jnp.max(entries, initial=0) for entries in bits]
+    return [lax.bitcast_convert_type(peak, dtype) for peak in found]
+
+
+def zero_if_finite(tree: Tree) -> Array:
+    """Zero, or NaN if any entry is NaN or infinite: one pass, and no overflow."""
+    return total((jnp.sum(0 * leaf) for leaf in jax.tree.leaves(tree)), tree)
+
+
+def scale(factor: Array | float, tree: Tree) -> Tree:
+    """The tree times a real factor."""
+    return jax.tree.map(lambda leaf: jnp.asarray(factor).astype(leaf.dtype) * leaf, tree)
+
+
+def add_scaled(a: Tree, factor: Array | float, b: Tree) -> Tree:
+    """The sum a + factor * b, for a real factor."""
+    return jax.tree.map(jnp.add, a, scale(factor, b))
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    """The difference a - b."""
+    return jax.tree.map(jnp.subtract, a, b)
+
+
+def conj(tree: Tree) -> Tree:
+    """Turn JAX's gradient of a real function into the direction of steepest ascent, or back."""
+    return jax.tree.map(jnp.conj, tree)
+
+
+def zeros_like(tree: T) -> T:
+    """Zeros with the shapes, types and sharding of the tree."""
+
+    def blank(leaf: Any) -> Array:
+        zeros = jnp.zeros_like(leaf)
+        # Outside `jax.set_mesh`, newer JAX drops an explicit sharding there; a select keeps it.
+        is_sharded = isinstance(leaf, Array) and is_explicitly_sharded(leaf)
+        return jnp.where(False, leaf, zeros) if is_sharded else zeros
+
+    return jax.tree.map(blank, tree)
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    """Give each leaf the dtype of its counterpart."""
+    return jax.tree.map(lambda leaf, model: jnp.asarray(leaf).astype(model.dtype), tree, like)
+
+
+def where(condition: Array, if_true: T, if_false: T) -> T:
+    """Choose between two trees by one flag."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,99 @@
+"""The layers of the source, and the forms that the compiled program takes."""
+
+import ast
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcg
+from jaxcg._drivers import _stages
+from jaxcg._inputs._options import Options
+from jaxcg._solver import _advance
+from jaxcg._vectors import _tree
+from tests.objectives import BUMPY_START, bumpy, separable
+
+SOURCE = Path(jaxcg.__file__).parent
+LAYERS = [
+    ["_base"],
+    ["_vectors"],
+    ["_parts"],
+    ["_solver"],
+    ["_tracing"],
+    ["_inputs"],
+    ["_outputs", "_derivatives"],
+    ["_drivers"],
+    ["beta", "directions", "line_search", "methods", "_released", "problems"],
+    ["benchmark"],
+    ["__init__"],
+    ["_cli"],
+    ["__main__"],
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def imported_by(path):
+    """The parts of jaxcg that a file imports."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0)
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = (f"{prefix}{alias.name}.__init__".split(".") for alias in node.names)
+            yield from (name[1] for name in names if name[0] == "jaxcg")
+
+
+def test_imports_run_one_way():
+    upwards = [
+        (str(path.relative_to(SOURCE)), part)
+        for path in SOURCE.rglob("*.py")
+        for own in [path.relative_to(SOURCE).parts[0].removesuffix(".py")]
+        for part in imported_by(path)
+        if part != own and HEIGHT[part] >= HEIGHT[own]
+    ]
+    assert upwards == []
+
+
+@pytest.mark.parametrize("name", ["ahybridm", "cg-descent", "lbfgs"])
+def test_gathering_scalars_into_kernels_changes_no_state(name):
+    x0, evaluate = jnp.asarray(BUMPY_START), jax.jit(jax.value_and_grad(bumpy))
+    setup = Options(jaxcg.methods.METHODS[name], gtol=1e-6).setup(x0)
+    state, plain = _advance.start(setup, x0), jax.jit(_advance.advance)
+    while state.is_running:
+        seen = evaluate(_advance.point(setup, state))
+        state, expected = (advance(setup, state, *seen) for advance in (_stages.advance, plain))
+        chex.assert_trees_all_close(state, expected, rtol=1e-6, atol=1e-12)
+    assert state.status == jaxcg.Status.CONVERGED
+    chex.assert_trees_all_equal(_stages.advance(setup, state, *seen).at, state.at)
+
+
+@pytest.fixture(params=[False, True], ids=["many devices", "one device"])
+def either_form(request, monkeypatch):
+    """The suite has four devices, and most users have one."""
+    monkeypatch.setattr(_tree, "has_one_device", lambda: request.param)
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("either_form")
+@given(entries=st.lists(st.floats(allow_subnormal=False), min_size=4, max_size=4))
+def test_peaks(entries):
+    a = {"p": jnp.array(entries[:3]), "q": jnp.array(entries[3]), "r": jnp.zeros(0)}
+    b = jax.tree.map(jnp.ones_like, a)
+    np.testing.assert_array_equal(_tree.peaks(a, b), [np.abs(entries).max(), 1])
+
+
+@pytest.mark.usefixtures("either_form")
+def test_a_batch_of_a_round_number_of_lanes():
+    centres = np.linspace(-2, 2, 256 * 3).reshape(256, 3)
+
+    def solve(centre):
+        return jaxcg.minimize(separable, centre**2, centre, gtol=1e-7, maxiter=40, history=True)
+
+    res = jax.vmap(solve)(centres)
+    assert res.success.all()
+    np.testing.assert_allclose(res.x, centres, atol=1e-6)
+    np.testing.assert_array_equal(res.history.fun[np.arange(256), res.nit], res.fun)
