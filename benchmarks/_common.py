@@ -30,6 +30,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return result
 
 
+def add_peers_flag(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    """Let a run leave out the slow peers."""
+    names = list(names)
+    parser.add_argument("--peers", nargs="+", choices=names, default=names, help="default: all")
+
+
 def begin(options: argparse.Namespace) -> Path:
     """Turn on float64, name the machine, and return the folder for this run's files."""
     jax.config.update("jax_enable_x64", True)

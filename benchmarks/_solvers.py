@@ -182,9 +182,8 @@ def compiled_whole(solver: Callable[..., dict[str, Any]], **options: Any) -> Cal
 
 JAX_PEERS = {"optax.lbfgs": optax_lbfgs, "optimistix CG": optimistix_cg, "jaxopt CG": jaxopt_cg}
 
-DEFAULT = compiled_whole(ours)  # The same as beta="hz".
-DAI_KOU = compiled_whole(ours, beta="dk+")
-LBFGS = compiled_whole(ours, method="lbfgs")
+DEFAULT = compiled_whole(ours)
+HZ = compiled_whole(ours, beta="hz")
 
 PEERS = {
     "CG_DESCENT memory=0": functools.partial(cg_descent, memory=0),

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from benchmarks import _common
-from benchmarks._solvers import DEFAULT, LBFGS, PEERS
+from benchmarks._solvers import DEFAULT, HZ, PEERS
 from jaxcg import benchmark
 from jaxcg.benchmark import Row
 from jaxcg.problems import Problem
@@ -76,12 +76,14 @@ def particles(side: int = 5) -> Problem:
 
 
 def main() -> None:
-    """Print each solver's time, relative to that of jaxcg's L-BFGS, and its evaluations."""
-    options = _common.parser(__doc__).parse_args()
+    """Print each solver's time, relative to that of jaxcg's default, and its evaluations."""
+    parser = _common.parser(__doc__)
+    _common.add_peers_flag(parser, PEERS)
+    options = parser.parse_args()
     folder = _common.begin(options)
     makers = (classifier, restoration, minimal_surface, particles)
     cases = [make(3) if options.quick else make() for make in makers]
-    solvers = {"jaxcg lbfgs": LBFGS, "jaxcg": DEFAULT, **PEERS}
+    solvers = {"jaxcg": DEFAULT, "jaxcg hz": HZ, **{name: PEERS[name] for name in options.peers}}
     if options.quick:
         solvers = {"SciPy CG": PEERS["SciPy CG"]}
     rows = benchmark.run(solvers, cases, path=folder / "applications.jsonl")

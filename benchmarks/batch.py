@@ -1,55 +1,93 @@
-"""1024 small solves by jaxcg and the JAX peers: under `vmap`, and one by one under `lax.map`."""
+"""1024 small solves under `vmap`, by jaxcg and the JAX peers."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from benchmarks import _common
 from benchmarks._solvers import JAX_PEERS, ours
 from jaxcg import problems
-from jaxcg.problems import Problem
 
-CASES = (("rosenbrock", None), ("wood", None), ("raydan1", 10), ("gen_rosenbrock", 10))
 GTOL, MAXITER = 1e-6, 2000
 
 
-def _one_by_one(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return functools.partial(jax.lax.map, solve)
+class Batch(NamedTuple):
+    """`fun(x, data)`, with a start and data for each lane."""
+
+    name: str
+    fun: Callable[[Array, Any], Array]
+    starts: np.ndarray
+    data: Any = None
 
 
-SOLVERS = {
-    **{name: (solver, jax.vmap) for name, solver in {"jaxcg": ours, **JAX_PEERS}.items()},
-    "jaxcg, lax.map": (ours, _one_by_one),
-    "optax.lbfgs, lax.map": (JAX_PEERS["optax.lbfgs"], _one_by_one),
-}
-
-
-def _measure(
-    solver: Callable[..., dict[str, Any]], over: Callable[..., Any], problem: Problem, lanes: int
-) -> tuple[int, float]:
-    """How many lanes the solver solves, and in how many seconds."""
+def from_many_starts(name: str, n: int | None, lanes: int) -> Batch:
+    """One test problem, from around its usual start."""
+    problem = problems.get(name, n)
     starts = problem.x0 + 0.5 * np.random.default_rng(0).normal(size=(lanes, problem.n))
-    solve = over(lambda x0: solver(problem.fun, x0, GTOL, MAXITER)["x"])
-    program = jax.jit(solve).lower(starts).compile()
-    points, seconds = _common.best_time(lambda: program(starts))
-    gradients = jax.jit(jax.vmap(jax.grad(problem.fun)))(points)
+    return Batch(name, lambda x, _: problem.fun(x), np.asarray(starts))
+
+
+def decays(lanes: int) -> Batch:
+    """An exponential and a baseline, fitted to 30 points in each lane."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 4, 30)
+    a, k, c = rng.uniform(0.5, 2, (3, lanes, 1))
+    data = a * np.exp(-k * t) + c + 0.05 * rng.normal(size=(lanes, t.size))
+
+    def misfit(p: Array, y: Array) -> Array:
+        return jnp.mean((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2)
+
+    return Batch("curve fit", misfit, np.ones((lanes, 3)), data)
+
+
+def classifiers(lanes: int) -> Batch:
+    """Logistic regression on 100 shared rows, with other labels in each lane."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(100, 20))
+    labels = np.sign(rng.normal(size=(lanes, 20)) @ rows.T + 2 * rng.normal(size=(lanes, 100)))
+
+    def loss(w: Array, y: Array) -> Array:
+        return jnp.mean(jnp.logaddexp(0, -y * (rows @ w))) + 5e-3 * w @ w
+
+    return Batch("logistic", loss, np.zeros((lanes, 20)), labels)
+
+
+def _measure(solver: Callable[..., dict[str, Any]], batch: Batch) -> tuple[int, float]:
+    """How many lanes the solver solves, and in how many seconds."""
+
+    def solve(x0: Array, data: Any) -> Array:
+        return solver(lambda x: batch.fun(x, data), x0, GTOL, MAXITER)["x"]
+
+    program = jax.jit(jax.vmap(solve)).lower(batch.starts, batch.data).compile()
+    points, seconds = _common.best_time(lambda: program(batch.starts, batch.data))
+    gradients = jax.jit(jax.vmap(jax.grad(batch.fun)))(points, batch.data)
     return int(np.sum(np.abs(gradients).max(axis=1) <= GTOL)), seconds
 
 
 def main() -> None:
     """Print each solver's time relative to jaxcg's, and the lanes that it solves."""
-    options = _common.parser(__doc__).parse_args()
+    parser = _common.parser(__doc__)
+    _common.add_peers_flag(parser, JAX_PEERS)
+    options = parser.parse_args()
     _common.begin(options)
-    solvers, lanes, cases = SOLVERS, 1024, [problems.get(*c) for c in CASES]
+    solvers = {"jaxcg": ours, "jaxcg hz": functools.partial(ours, beta="hz")}
+    solvers |= {name: JAX_PEERS[name] for name in options.peers}
+    lanes = 4 if options.quick else 1024
+    tests = (("rosenbrock", None), ("wood", None), ("raydan1", 10), ("gen_rosenbrock", 10))
+    cases = [decays(lanes), classifiers(lanes), *(from_many_starts(*test, lanes) for test in tests)]
     if options.quick:
-        solvers, lanes, cases = {"jaxcg": SOLVERS["jaxcg"]}, 4, cases[:1]
-    results = {name: [_measure(*s, case, lanes) for case in cases] for name, s in solvers.items()}
+        solvers, cases = {"jaxcg": ours}, cases[:1]
+    results = {name: [_measure(solver, case) for case in cases] for name, solver in solvers.items()}
     base = [seconds for _, seconds in results["jaxcg"]]
     _common.table(
-        [f"time (solved of {lanes})", *(f"{case.name}, n = {case.n}" for case in cases)],
+        [
+            f"time (solved of {lanes})",
+            *(f"{case.name}, n = {case.starts.shape[1]}" for case in cases),
+        ],
         (
             [
                 name,

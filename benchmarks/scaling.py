@@ -48,7 +48,7 @@ def measure(dtype: str, n: int, batch: int | None = None) -> Point:
     """Run a fixed number of iterations."""
 
     def solve(x0: Array) -> jaxcg.Result:
-        return jaxcg.minimize(objective, x0, gtol=0, maxiter=ITERATIONS)
+        return jaxcg.minimize(objective, x0, beta="hz", gtol=0, maxiter=ITERATIONS)
 
     x0 = jnp.asarray(np.random.default_rng(0).uniform(1, 2, (batch, n) if batch else n), dtype)
     program = jax.jit(jax.vmap(solve) if batch else solve).lower(x0).compile()

@@ -1,4 +1,4 @@
-"""Objectives that break optimisers. Each runs with the default and with beta="dk+"."""
+"""Objectives that break optimisers. Each runs with the default and with beta="hz"."""
 
 import functools
 
@@ -12,7 +12,7 @@ from jaxcg import Status
 from tests.objectives import ROSENBROCK_START, logistic, logistic_data, rosenbrock
 
 
-@pytest.fixture(params=[None, "dk+"], ids=["default", "dk+"])
+@pytest.fixture(params=[None, "hz"], ids=["default", "hz"])
 def minimize(request):
     return functools.partial(jaxcg.minimize, beta=request.param)
 

@@ -110,7 +110,9 @@ def test_a_search_out_of_trials_returns_the_lowest_it_saw():
 
     for trials in (2, 5):
         seen.clear()
-        best = jax.block_until_ready(run(StrongWolfe(max_trials=trials), phi, 1.0))
+        best = jax.block_until_ready(
+            jax.jit(lambda t=trials: run(StrongWolfe(max_trials=t), phi, 1.0))()
+        )
         assert best.value == min(seen)
         assert len(seen) <= trials + 2  # The start, and the return to the best.
 

@@ -31,7 +31,7 @@ def test_each_kind_of_gradient_in_float64_with_x64_off(jac):
     np.testing.assert_allclose(res.x, 1, atol=1e-3 if jac == "2-point" else 1e-6)
 
 
-@pytest.mark.parametrize("method", ["ahybridm", "lbfgs"])
+@pytest.mark.parametrize("method", ["ahybridm", "yao", "lbfgs"])
 def test_same_iterates_and_state_as_the_compiled_loop(method):
     options = {"method": method, "maxiter": 6, "history": True}
     both = jax.jit(jax.value_and_grad(bumpy))
@@ -40,6 +40,18 @@ def test_same_iterates_and_state_as_the_compiled_loop(method):
     for ours, theirs in zip(jax.tree.leaves(plain), jax.tree.leaves(compiled), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-12)
     assert minimize(both, BUMPY_START, jac=True, method=method, state=compiled.state).success
+
+
+@pytest.mark.parametrize("one_device", [False, True])
+def test_a_rule_and_a_preconditioner_in_jax(one_device, monkeypatch):
+    monkeypatch.setattr(jaxcg._vectors._tree, "has_one_device", lambda: one_device)
+    options = {
+        "beta": lambda g, h, *_: jnp.tanh(jnp.linalg.norm(g) / jnp.linalg.norm(h)) / 2,
+        "precondition": lambda g: jnp.cumsum(jnp.cumsum(g)[::-1])[::-1] / 50 + g,
+        "maxiter": 6,
+    }
+    plain = minimize(jax.jit(jax.value_and_grad(bumpy)), BUMPY_START, jac=True, **options)
+    np.testing.assert_allclose(plain.x, jaxcg.minimize(bumpy, BUMPY_START, **options).x, atol=1e-9)
 
 
 def test_a_new_objective_of_the_same_shape_compiles_nothing():

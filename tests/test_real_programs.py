@@ -46,7 +46,7 @@ def sensitivity(weights, pull, **options):
             lambda x: jnp.sum(weights * x**2 / 2 - c * pull * x), np.zeros(3), **options
         ).x
 
-    return jax.jacrev(solve)(0.0)
+    return jax.jacfwd(solve)(0.0)
 
 
 @pytest.mark.parametrize(

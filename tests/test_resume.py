@@ -66,7 +66,7 @@ def test_orbax_and_a_new_process(tmp_path):
 
 
 def test_a_state_that_does_not_fit_is_refused():
-    state = solve(maxiter=3).state
+    state = solve(maxiter=3, beta="hz").state
     with pytest.raises(ValueError, match=r"another method, 'hz strong-wolfe"):
         jax.jit(lambda state: solve(beta="dk+", state=state))(state)
     with pytest.raises(ValueError, match=r"shape \(12,\).*calls for \(5,\)"):

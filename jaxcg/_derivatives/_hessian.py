@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.extend import core
 
+from jaxcg._tracing._closure import inner_jaxprs
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 
@@ -32,12 +32,11 @@ def product(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tree]
 
 def _has_reverse_rule(jaxpr: Any) -> bool:
     """Whether a linear function goes through a `custom_vjp`, and so can only be transposed."""
-    options = jax.tree.leaves([equation.params for equation in jaxpr.eqns])
-    inner = (
-        getattr(o, "jaxpr", o) for o in options if isinstance(o, core.Jaxpr | core.ClosedJaxpr)
+    return any(
+        equation.primitive.name == "custom_lin"
+        or any(map(_has_reverse_rule, inner_jaxprs(equation)))
+        for equation in jaxpr.eqns
     )
-    names = (equation.primitive.name for equation in jaxpr.eqns)
-    return "custom_lin" in names or any(map(_has_reverse_rule, inner))
 
 
 def refusal(x: Tree, d_theta: Tree) -> Tree:

@@ -26,6 +26,7 @@ from jaxcg._vectors._tree import Tree
 
 def solve(
     objective: Objective,
+    closure: Closure,
     x0: Tree,
     options: Options,
     outputs: Outputs,
@@ -33,8 +34,7 @@ def solve(
     stored: dict[str, Array] | None,
     linear_solve: LinearSolve,
 ) -> Result:
-    """Trace the user's functions as they are now, and run the program that fits them."""
-    closure = objective.trace(x0)
+    """Run the program that fits the objective's trace, and the user's other functions."""
     _show_the_start(objective, closure, x0)
     setup = options.setup(x0, closure.returns.value)
     watcher = callback and _trace_callback(callback, objective, x0, closure.returns)
@@ -86,8 +86,7 @@ def minimize(
 ) -> Result:
     """The compiled program."""
     setup, state = _checkpoint.begin(setup, x0, stored)
-    length = outputs.history_length
-    history = None if length is None else _history.empty(length, state.at.f.dtype)
+    history = _history.empty(outputs.history, state.at.f.dtype)
     loop = Loop(setup, objective, callback, state.at.nit, Bar() if outputs.progress else None)
     run = loop.run(state, history)
     return _result.assemble(run.state, run.latest, run.history, outputs.label)

@@ -16,11 +16,14 @@ from jaxcg._inputs._options import Options
 from jaxcg._inputs._python_objective import PythonObjective
 from jaxcg._outputs import _checkpoint, _history
 from jaxcg._outputs._result import Iterate, Outputs, Result
+from jaxcg._parts import _default
 from jaxcg._parts._method import Method
 from jaxcg._parts._methods import resolve
 from jaxcg._parts._rule import BetaFunction
 from jaxcg._parts._searches import LineSearch
 from jaxcg._solver._setup import NO_LIMIT
+from jaxcg._tracing import _work
+from jaxcg._tracing._closure import Closure
 from jaxcg._vectors import _precondition, _tree
 from jaxcg._vectors._tree import Tree
 
@@ -48,7 +51,10 @@ def minimize(
     linear_solve: LinearSolve | None = None,
     jit: bool = True,
 ) -> Result:
-    """Minimise a smooth function by nonlinear conjugate gradient, in one compiled loop.
+    """Minimise a smooth function in one compiled loop.
+
+    With no `beta`, `method` or `line_search`, it takes a quasi-Newton method where memory pays, and
+    conjugate gradient where it does not. `res.method` says which.
 
     It works under `jit`, `vmap` and `grad`. `res.x`, `res.fun` and `res.aux` have derivatives
     with respect to `args` and to whatever `fun` closes over. Each call traces `fun` as it is
@@ -60,14 +66,14 @@ def minimize(
         args: More arguments for `fun`. Anything but a tuple is taken as a single one. Arrays and
             floats are traced; a new value of anything else compiles a new program.
         beta: A name in `jaxcg.beta.RULES`, or a function of `(g_new, g_old, s, y, d, f_new,
-            f_old)`. Alone, it runs on the default line search; with `method`, it replaces that
+            f_old)`. Alone, it is plain conjugate gradient; with `method`, it replaces that
             method's direction.
         method: A name in `jaxcg.methods.METHODS`, or a `Method`.
         line_search: `"strong-wolfe"`, `"weak-wolfe"`, `"restricted-wolfe"`, `"hager-zhang"`,
             `"armijo"`, or one from `jaxcg.line_search` with options.
-        gtol: Success is ‖g‖ ≤ max(gtol, rtol ‖g0‖). The default is 1e-6 in float64 and 1e-4 in
-            float32.
-        rtol: See `gtol`.
+        gtol: Success is ‖g‖ ≤ max(gtol, rtol ‖g0‖). With neither given, the solve stops when it has
+            arrived, whatever the units of f and x.
+        rtol: See `gtol`, which is then 1e-6 in float64 and 1e-4 in float32 unless given.
         norm: The order of that norm, at least 1.
         maxiter: The most iterations in this call.
         maxfev: The most evaluations in this call.
@@ -114,26 +120,41 @@ def minimize(
         maxfev=NO_LIMIT if maxfev is None else _options.limit("maxfev", maxfev, 1),
         looks=callback is not None,
     )
-    outputs = Outputs(
-        label=_checkpoint.label(chosen, precondition is not None),
-        history_length=_history.check_length(maxiter) if history else None,
-        progress=bool(progress),
-    )
-    if state is not None:
-        _checkpoint.check_header(state, outputs.label)
-    stored = None if state is None else state["arrays"]
+    history_plan = _history.plan(maxiter) if history else None
+    stored_label = None if state is None else _checkpoint.read_label(state)
+    if not jit and any(
+        map(_checks.is_traced, jax.tree.leaves((x, args, gtol, rtol, maxiter, maxfev)))
+    ):
+        raise TypeError(_python_objective.NOT_UNDER_JAX)
 
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     objective = Objective(fun, jac, bool(has_aux), args, held)
-    task = x, options, outputs, callback, stored
-    if jit:
-        result = _compiled.solve(objective, *task, linear_solve or LinearSolve())
+    closure = objective.trace(x) if jit else None
+    if beta is None and method is None and line_search is None:
+        chosen = _default_method(x, closure, precondition is not None, stored_label)
+    outputs = Outputs(
+        _checkpoint.label(chosen, precondition is not None), history_plan, bool(progress)
+    )
+    _checkpoint.check_label(stored_label, outputs.label)
+
+    stored = None if state is None else state["arrays"]
+    task = x, dataclasses.replace(options, method=chosen), outputs, callback, stored
+    if closure is not None:
+        result = _compiled.solve(objective, closure, *task, linear_solve or LinearSolve())
     else:
-        if any(map(_checks.is_traced, jax.tree.leaves((x, args, gtol, rtol, maxiter, maxfev)))):
-            raise TypeError(_python_objective.NOT_UNDER_JAX)
         with jax.enable_x64(_has_x64() or _tree.real_dtype(x) == "float64"):
             result = _python_loop.solve(PythonObjective(objective), *task)
     return dataclasses.replace(result, x=held.fill(result.x))
+
+
+def _default_method(
+    x: Tree, closure: Closure | None, is_preconditioned: bool, stored_label: str | None
+) -> Method:
+    if stored_label is not None:
+        return _default.named(stored_label.split()[0])
+    # A call into Python costs more than any pairs.
+    work = math.inf if closure is None else _work.estimate(closure.jaxpr)
+    return _default.choose(x, work, is_preconditioned)
 
 
 def _has_x64() -> bool:

@@ -1,4 +1,4 @@
-"""`minimize` with the loop in Python, around a compiled `advance` that holds no objective."""
+"""`minimize` with the loop in Python, and `advance` in NumPy."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._drivers import _stages
-from jaxcg._drivers._packing import Packed, pack
 from jaxcg._inputs._objective import Evaluation
 from jaxcg._inputs._options import Options
 from jaxcg._inputs._python_objective import PythonObjective
@@ -22,6 +20,7 @@ from jaxcg._solver._setup import NO_LIMIT, Setup
 from jaxcg._solver._state import Phase, State
 from jaxcg._solver._status import Status
 from jaxcg._tracing import _programs
+from jaxcg._tracing._on_host import to_numpy
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 
@@ -45,8 +44,7 @@ def solve(
     if _tree.epsilon(latest.value) > solver.setup.eps:
         solver = _Solver(options.setup(x0, latest.value), x0, stored)
 
-    length = outputs.history_length
-    history = None if length is None else _history.empty(length, solver.state.at.f.dtype, np)
+    history = _history.empty(outputs.history, solver.state.at.f.dtype, np)
     bar, reported, is_stopped = Bar() if outputs.progress else None, first, False
     try:
         while True:
@@ -74,54 +72,43 @@ def solve(
     result = _result.assemble(state, latest._replace(aux=None), history, outputs.label)
     status = _verdict(solver.setup, state, is_stopped, objective.resolution)
     result = dataclasses.replace(result, nfev=nfev, status=status)
-    return dataclasses.replace(jax.tree.map(lambda a: np.array(a)[()], result), aux=latest.aux)
+    return dataclasses.replace(jax.tree.map(to_numpy, result), aux=latest.aux)
 
 
 def _verdict(setup: Setup, state: State, is_stopped: bool, resolution: float) -> Array:
     # Differences that rounding has made zero prove nothing.
     tolerance = _stopping.tolerance(setup, state.reading)
     if state.status == Status.CONVERGED and resolution > tolerance:
-        return jnp.int32(Status.PRECISION_LIMIT)
+        has_fallen = resolution <= setup.eps**0.25 * state.reading.initial_norm
+        arrived = setup.judges_arrival and has_fallen
+        return jnp.int32(Status.CONVERGED_TO_ROUNDING if arrived else Status.PRECISION_LIMIT)
     return _advance.interrupt(state, jnp.bool_(True)).status if is_stopped else state.status
 
 
 class _Solver:
-    """The state, where Python can read it, and the point that it names."""
+    """The state, in NumPy, and the point that it names."""
 
     def __init__(self, setup: Setup, x0: Tree, stored: dict[str, Array] | None) -> None:
-        self.setup, *named = _programs.call(_begin, None, setup, x0, stored)
-        self._step = _programs.compiled(_take, None, self.setup, self._hold(*named), donate=1)
+        arguments = jax.tree.map(to_numpy, (setup, x0, stored))
+        begun = _programs.on_host(_checkpoint.begin, *arguments)(*arguments)
+        self.setup, self.state = jax.tree.map(to_numpy, begun)  # Copies, which are ours to change.
+        held, x = (self.setup, self.state), self.state.at.x
+        self._point = _programs.on_host(_advance.point, *held)
+        self._judge = _programs.on_host(_advance.judge, *held, self.state.at.f, x)
+        self._conclude = _programs.on_host(_advance.conclude, *held, x)
+
+    @property
+    def point(self) -> Tree:
+        return self._point(self.setup, self.state)
 
     def advance(self, seen: Evaluation) -> State:
-        value = np.asarray(seen.value, self.state.at.f.dtype)
-        self._hold(*self._step(self.setup, self._packed, value, seen.grad))
+        value, gradient = self.state.at.f.dtype.type(seen.value), jax.tree.map(np.conj, seen.grad)
+        self.state = self._judge(self.setup, self.state, value, gradient)
+        if self.state.search.has_ended:
+            self.state = self._conclude(self.setup, self.state, gradient)
         return self.state
 
     def look(self) -> None:
-        self._hold(*_programs.call(_look, None, self.setup, self._packed))
-
-    def _hold(self, packed: Packed[State], point: Tree) -> Packed[State]:
-        self._packed, self.state = packed, packed.unpack(on_host=True)
-        self.point = jax.tree.map(np.asarray, point)
-        return packed
-
-
-def _named(setup: Setup, state: State) -> tuple[Packed[State], Tree]:
-    return pack(state), _advance.point(setup, state)
-
-
-def _begin(_: None, setup: Setup, x0: Tree, stored: Any) -> tuple[Setup, Packed[State], Tree]:
-    setup, state = _checkpoint.begin(setup, x0, stored)
-    return setup, *_named(setup, state)
-
-
-def _take(
-    _: None, setup: Setup, packed: Packed[State], value: Array, grad: Tree
-) -> tuple[Packed[State], Tree]:
-    return _named(setup, _stages.advance(setup, packed.unpack(), value, _tree.conj(grad)))
-
-
-def _look(_: None, setup: Setup, packed: Packed[State]) -> tuple[Packed[State], Tree]:
-    state = packed.unpack()
-    held = state.reading.value, state.reading.initial_norm
-    return _named(setup, _advance.resume(setup, state.at, *held, jnp.int32(Phase.LOOK)))
+        """Name x itself in place of the next trial."""
+        search = self.state.search._replace(step=0 * self.state.search.step)
+        self.state = self.state._replace(search=search, phase=np.int32(Phase.LOOK))

@@ -50,6 +50,7 @@ class Options:
             eps=eps,
             norm=self.norm,
             looks=self.looks,
+            judges_arrival=self.gtol is None and not _checks.is_traced(self.rtol) and not self.rtol,
         )
 
     def setup_for_start(self, x: Tree) -> Setup:

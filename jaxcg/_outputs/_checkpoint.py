@@ -63,8 +63,8 @@ def store(state: State, method_label: str) -> dict[str, Any]:
     return {"version": np.int32(VERSION), "method": {method_label: np.int32(1)}, "arrays": arrays}
 
 
-def check_header(stored: Any, method_label: str) -> None:
-    """Refuse anything but a state of this format and this method."""
+def read_label(stored: Any) -> str:
+    """The label of a stored state's method. Anything but a state of this format is refused."""
     if not (isinstance(stored, Mapping) and {"version", "method", "arrays"} <= set(stored)):
         raise TypeError(
             f"state must be res.state of an earlier call of minimize, not {type(stored).__name__}."
@@ -75,9 +75,14 @@ def check_header(stored: Any, method_label: str) -> None:
             f"The state has format version {version}, and this jaxcg reads version {VERSION}. "
             "Upgrade jaxcg."
         )
-    if list(stored["method"]) != [method_label]:
+    return next(iter(stored["method"]), "unknown")
+
+
+def check_label(stored_label: str | None, method_label: str) -> None:
+    """Refuse a state of another method."""
+    if stored_label not in (None, method_label):
         raise ValueError(
-            f"The state comes from another method, {next(iter(stored['method']), '')!r}, and this "
+            f"The state comes from another method, {stored_label!r}, and this "
             f"call asks for {method_label!r}. Pass the same beta, method, line_search and "
             "precondition, or start afresh from res.x."
         )

@@ -34,8 +34,15 @@ class History(NamedTuple):
     estimated: Array
 
 
-def check_length(maxiter: Any) -> int:
-    """The length of the arrays, which must be known before compiling."""
+class Plan(NamedTuple):
+    """What must be known of a history before compiling."""
+
+    length: int
+    is_debugging: bool  # Whether a NaN in it would raise an alarm.
+
+
+def plan(maxiter: Any) -> Plan:
+    """The plan for a call with this limit."""
     if _checks.is_traced(maxiter):
         raise TypeError("history=True needs a maxiter that is not traced: it sets an array size.")
     if maxiter > MAX_LENGTH:
@@ -43,12 +50,14 @@ def check_length(maxiter: Any) -> int:
             f"history=True holds at most {MAX_LENGTH} iterations, but maxiter is {maxiter}. "
             "Lower maxiter and go on with state=res.state."
         )
-    return int(maxiter) + 1
+    return Plan(int(maxiter) + 1, jax.config.jax_debug_nans)  # type: ignore[attr-defined]
 
 
-def empty(length: int, dtype: jnp.dtype, library: Any = jnp) -> History:
+def empty(planned: Plan | None, dtype: jnp.dtype, library: Any = jnp) -> History | None:
     """A history with nothing in it, in JAX's arrays or NumPy's."""
-    blank = np.inf if jax.config.jax_debug_nans else np.nan  # type: ignore[attr-defined]
+    if planned is None:
+        return None
+    length, blank = planned.length, np.inf if planned.is_debugging else np.nan
     floats = (library.full(length, blank, dtype) for _ in range(3))
     return History._make((*floats, library.zeros(length, np.int32), library.zeros(length, bool)))
 

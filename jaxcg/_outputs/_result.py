@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg._base import _checks
 from jaxcg._inputs._objective import Evaluation
-from jaxcg._outputs import _checkpoint
+from jaxcg._outputs import _checkpoint, _history
 from jaxcg._outputs._history import History
 from jaxcg._solver._state import State
 from jaxcg._solver._status import MESSAGES, Status
@@ -31,7 +31,7 @@ class Outputs(NamedTuple):
     """What a solve is to show and to keep."""
 
     label: str  # Of the method, in the stored state.
-    history_length: int | None
+    history: _history.Plan | None
     progress: bool
 
 
@@ -64,8 +64,14 @@ class Result:
 
     @property
     def success(self) -> Array:
-        """Whether `jac` passes the stopping test."""
-        return self.status == Status.CONVERGED.value
+        """Whether `jac` passes the test that was given or, with none, whether `x` is a minimum."""
+        converged = self.status == Status.CONVERGED.value
+        return converged | (self.status == Status.CONVERGED_TO_ROUNDING.value)
+
+    @property
+    def method(self) -> str:
+        """What gave the directions, such as `"hz"`, `"dense-bfgs"` or `"scaled-lbfgs-40"`."""
+        return next(iter(self.state["method"])).split()[0]
 
     @property
     def njev(self) -> Array:

@@ -69,6 +69,15 @@ def unchanged(heading: Heading) -> Heading:
     return heading._replace(d=Blend(zero, zero + 1, zero))
 
 
+def whole(p: StepProducts, d: Tree, square: Array, memory: Any) -> Proposal:
+    """A quasi-Newton direction, which exists only after a step of positive curvature."""
+    slope = jnp.where(p.sy > 0, _tree.dot(p.g, d).astype(p.sy.dtype), jnp.nan)
+    zero = jnp.zeros_like(slope)
+    return Proposal(
+        Heading(Blend(zero, zero, zero + 1), slope, square.astype(slope.dtype)), d, memory
+    )
+
+
 class Direction(abc.ABC):
     """What the iteration asks of a direction. Only quasi-Newton ones have a memory."""
 
@@ -185,15 +194,11 @@ class _QuasiNewton(Direction):
 
     def propose(self, p: StepProducts, memory: Pairs, restart: Array) -> Proposal:
         pairs = self._store(_pairs.clear(memory, restart), p)
-        d = _pairs.descent(pairs, p)
-        slope = jnp.where(p.sy > 0, _tree.dot(p.g, d).astype(p.sy.dtype), jnp.nan)
+        d = _pairs.descent(pairs, p.g, lambda v: _tree.scale(pairs.scale, p.precondition(v)))
         if p.precondition.is_identity:
-            square = _tree.dot(d, d).astype(slope.dtype)
-        else:
-            # d·P⁻¹d would need P⁻¹. It is estimated by taking H to be its starting value, scale P.
-            square = -pairs.scale * slope
-        zero = jnp.zeros_like(slope)
-        return Proposal(Heading(Blend(zero, zero, zero + 1), slope, square), d, pairs)
+            return whole(p, d, _tree.dot(d, d), pairs)
+        # d·P⁻¹d would need P⁻¹. It is estimated by taking H to be its starting value, scale P.
+        return whole(p, d, -pairs.scale * _tree.dot(p.g, d).astype(p.sy.dtype), pairs)
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ class FirstStep(NamedTuple):
 
     opening: Callable[[Opening, Heading], Array]
     following: Callable[[StepProducts, Past, Heading], Array]
+    is_cautious: bool = False  # Whether trials stay near what has been seen. No paper's do.
 
 
 def _unit_length(at: Opening, heading: Heading) -> Array:
@@ -75,10 +76,11 @@ def _running_mean(p: StepProducts, past: Past, heading: Heading) -> Array:
 FIRST_STEPS = Table(
     "first step",
     {
-        "adaptive": FirstStep(_fraction_of_scale(_BOLD), _running_mean),
+        "adaptive": FirstStep(_fraction_of_scale(_BOLD), _running_mean, is_cautious=True),
         "same-length": FirstStep(_unit_length, _same_length),
         "hager-zhang": FirstStep(_fraction_of_scale(_CAUTIOUS), _same_step),
         "quasi-newton": FirstStep(_fraction_of_scale(_BOLD), _one),
+        "cautious-newton": FirstStep(_fraction_of_scale(_BOLD), _one, is_cautious=True),
         "one": FirstStep(_one, _one),
     },
 )

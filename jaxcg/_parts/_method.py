@@ -35,7 +35,7 @@ class Method:
         direction: A beta rule, by name or as a function, or one of `jaxcg.directions`.
         line_search: A name, or one of `jaxcg.line_search`.
         first_step: The first trial of each search: `"adaptive"`, `"same-length"`,
-            `"hager-zhang"`, `"quasi-newton"` or `"one"`.
+            `"hager-zhang"`, `"quasi-newton"`, `"cautious-newton"` or `"one"`.
         restart: When to drop the direction.
         accelerate: After each search, move to the secant estimate of the line's minimum and
             evaluate there, unless that point is worse.

@@ -48,7 +48,9 @@ METHODS: Mapping[str, Method] = Table(
 )
 """The published algorithms by name. Letter case is ignored, and `-` and `_` are alike."""
 
-_DEFAULT = Method("hz", StrongWolfe(), restart=Restart(period=3, quadratic=6), interpolate=True)
+CONJUGATE_GRADIENT = Method(
+    "hz", StrongWolfe(), restart=Restart(period=3, quadratic=6), interpolate=True
+)
 
 
 def resolve(beta: Any = None, method: Any = None, line_search: Any = None) -> Method:
@@ -60,7 +62,7 @@ def resolve(beta: Any = None, method: Any = None, line_search: Any = None) -> Me
     if isinstance(method, str) and method in RULES and method not in METHODS:
         raise ValueError(f"{method!r} is a beta rule and not a whole method: pass it as beta=.")
     if method is None:
-        method = _DEFAULT
+        method = CONJUGATE_GRADIENT
     elif isinstance(method, str):
         method = METHODS[method]
     elif not isinstance(method, Method):

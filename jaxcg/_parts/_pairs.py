@@ -6,6 +6,7 @@ Schnabel, 1994). R⁻¹ is kept up to date instead: dropping the oldest or the n
 row and column, and adding a pair fills one column.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -55,7 +56,7 @@ def add(pairs: Pairs, p: StepProducts, slot: Array) -> Pairs:
     steps, changes = jax.tree.map(put, pairs.steps, p.s), jax.tree.map(put, pairs.changes, p.y)
     here = jnp.arange(pairs.curvatures.size, dtype=slot.dtype) == slot
     kept = jnp.where(here[:, None] | here[None, :], 0, pairs.inverse)
-    column = jnp.where(here, 1, -_times(kept, _dots(steps, p.y, kept.dtype))) / p.sy
+    column = jnp.where(here, 1, -_tree.rows_times(kept, _dots(steps, p.y, kept.dtype))) / p.sy
     inverse = jnp.where(here[None, :], column[:, None], kept)
     curvatures = jnp.where(here, p.sy, pairs.curvatures)
     return Pairs(steps, changes, curvatures, inverse, pairs.scale, pairs.stored + 1)
@@ -66,18 +67,14 @@ def choose(stepped: Array, added: Pairs, before: Pairs) -> Pairs:
     return _tree.where(stepped, added, before._replace(steps=added.steps, changes=added.changes))
 
 
-def descent(pairs: Pairs, p: StepProducts) -> Tree:
-    """−H g."""
+def descent(pairs: Pairs, g: Tree, start: Callable[[Tree], Tree]) -> Tree:
+    """−H g, where H is the matrix `start` after the updates."""
     dtype = pairs.inverse.dtype
-    first = _times(pairs.inverse, _dots(pairs.steps, p.g, dtype))
-    middle = p.precondition(_tree.subtract(p.g, _combine(first, pairs.changes)))
-    second = pairs.scale * _dots(pairs.changes, middle, dtype) - pairs.curvatures * first
-    correction = _combine(_times(pairs.inverse.T, second), pairs.steps)
-    return _tree.add_scaled(correction, -pairs.scale, middle)
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[None, :], axis=1)
+    first = _tree.rows_times(pairs.inverse, _dots(pairs.steps, g, dtype))
+    middle = start(_tree.subtract(g, _combine(first, pairs.changes)))
+    second = _dots(pairs.changes, middle, dtype) - pairs.curvatures * first
+    correction = _combine(_tree.rows_times(pairs.inverse.T, second), pairs.steps)
+    return _tree.subtract(correction, middle)
 
 
 def _dots(stack: Tree, vector: Tree, dtype: jnp.dtype) -> Array:

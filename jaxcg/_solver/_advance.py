@@ -18,10 +18,12 @@ from jax import Array
 from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._directions import unchanged
 from jaxcg._parts._first_step import Opening
-from jaxcg._solver import _health, _search, _shortcut, _step, _stopping
+from jaxcg._solver import _arrival, _health, _search, _shortcut, _step, _stopping
+from jaxcg._solver._arrival import Signs
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Iteration, Phase, Reading, Search, State
+from jaxcg._solver._state import Calm, Iteration, Phase, Reading, Search, State
 from jaxcg._solver._status import RETRY, RUNNING, Status
+from jaxcg._solver._stopping import Findings
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import StepProducts
 from jaxcg._vectors._tree import Tree
@@ -35,9 +37,14 @@ def start(setup: Setup, x0: Tree) -> State:
 
 def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase: Array) -> State:
     """A state that names `at.x`, where f was last found to be `value`."""
-    search = _search.begin(_search.line_from(setup, at), on_line=jnp.bool_(False))
+    search = _search.begin(_search.line_from(setup, at), reach=jnp.zeros_like(at.f))
     reading = Reading(value, initial_norm, initial_norm, is_latest=jnp.bool_(False))
-    return State(at, search, reading, phase, jnp.int32(RUNNING))
+    calm = (
+        Calm(jnp.int32(0), jnp.int32(0), jnp.zeros_like(at.f), jnp.bool_(False))
+        if setup.judges_arrival
+        else None
+    )
+    return State(at, search, reading, calm, phase, jnp.int32(RUNNING))
 
 
 def point(setup: Setup, state: State) -> Tree:
@@ -63,7 +70,7 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     event = _what_happened(setup, state, line)
     x, g = _move(setup, state.at, event, gradient)
     p = _step.products(setup, state.at, line, event.end, g)
-    sizes, norm = _measure(setup, x, _tree.where(event.rested, gradient, g), p)
+    sizes, norm, signs = _measure(setup, x, _tree.where(event.rested, gradient, g), state.search, p)
 
     held = state.at._replace(x=x, g=g, heading=unchanged(state.at.heading))
     at, extra = _update(setup, held, line, state.search, event, p)
@@ -76,9 +83,17 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
         initial_norm=jnp.where(event.is_new, norm, state.reading.initial_norm),
         is_latest=is_latest,
     )
-    phase, status = _stopping.decide(setup, at, reading, sizes.size, event.has_moved)
-    search = _search.begin(_search.line_from(setup, at), phase == Phase.TRIAL.value)
-    concluded = State(at, search, reading, phase, status)
+    found, calm = Findings(sizes.size, event.has_moved, jnp.bool_(True), at.status), state.calm
+    search = _search.begin(_search.line_from(setup, at), _search.reach(setup, at, sizes))
+    if calm is not None and signs is not None:
+        counted = _arrival.count(calm, at, state.search, p, signs, setup.eps)
+        calm = _tree.where(event.stepped, counted, calm)
+        verdict = _arrival.verdict(calm, at, signs, setup.eps)
+        found = found._replace(may_pass=_arrival.has_settled(calm, at, reading), verdict=verdict)
+        search = _arrival.prepare(search, calm, at, signs, setup.eps)
+    phase, status = _stopping.decide(setup, at, reading, found)
+    search = search._replace(step=jnp.where(phase == Phase.TRIAL.value, search.step, 0))
+    concluded = State(at, search, reading, calm, phase, status)
     concluded = _tree.where(event.has_ended, concluded, state._replace(at=at))
 
     heading = concluded.at.heading
@@ -147,12 +162,16 @@ def _move(setup: Setup, at: Iteration, event: _Event, gradient: Tree) -> tuple[T
     return x, _tree.where(event.has_moved | event.adopts, gradient, at.g)
 
 
-def _measure(setup: Setup, x: Tree, g: Tree, p: StepProducts) -> tuple[Opening, Array]:
+def _measure(
+    setup: Setup, x: Tree, g: Tree, search: Search, p: StepProducts
+) -> tuple[Opening, Array, Signs | None]:
     """The sizes that a restart needs, and the norm of the stopping test."""
     vectors = (x, g) if setup.precondition.is_identity else (x, g, p.pg)
-    size, *peaks = (peak.astype(p.gg.dtype) for peak in _tree.peaks(*vectors))
-    norm = peaks[0] if setup.norm == math.inf else _tree.norm(g, setup.norm).astype(size.dtype)
-    return Opening(size, peaks[-1], p.f_new), norm
+    signs = _arrival.signs(x, g, search, p, setup.eps) if setup.judges_arrival else ()
+    peaks = [peak.astype(p.gg.dtype) for peak in _tree.peaks(*vectors, *signs)]
+    size, pace = peaks[0], peaks[len(vectors) - 1]
+    norm = peaks[1] if setup.norm == math.inf else _tree.norm(g, setup.norm).astype(size.dtype)
+    return Opening(size, pace, p.f_new), norm, Signs(*peaks[len(vectors) :]) if signs else None
 
 
 def _update(

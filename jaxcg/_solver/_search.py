@@ -5,11 +5,15 @@ from jax import Array
 
 from jaxcg._parts import _bracket
 from jaxcg._parts._bracket import Line, Point
+from jaxcg._parts._first_step import FIRST_STEPS, Opening
 from jaxcg._solver import _health, _shortcut
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._state import Iteration, Phase, Search, State, first_that_holds
 from jaxcg._vectors import _tree
 
+_REACH = 0.3  # Of the size of x: the longest first trial.
+_STRIDE = 5.0  # Beyond that, how many times longer a trial may be than the last.
+_TRIALS_IN_NOISE = 3  # With no tolerance to meet, a search for less than the noise ends early.
 _COLLAPSED = 4  # A bracket this many roundings wide has no step left in it.
 
 
@@ -38,15 +42,29 @@ def budget(setup: Setup, at: Iteration) -> Array:
     return jnp.where(at.interpolated, jnp.minimum(left, _shortcut.TRIALS_FROM_ESTIMATE), left)
 
 
-def begin(line: Line, on_line: Array) -> Search:
-    """A search that names its first trial, or x itself."""
+def reach(setup: Setup, at: Iteration, sizes: Opening) -> Array:
+    """The step that changes x by a fraction of its size, given the max-norms of x and of P g.
+
+    An objective with a solver inside may fail for good on a trial that leaps far.
+    """
+    if not FIRST_STEPS[setup.method.first_step].is_cautious:
+        return jnp.full_like(at.f, jnp.inf)
+    step = _REACH * sizes.size / sizes.pace * jnp.sqrt(at.gg / at.heading.square)
+    return jnp.where(step > 0, step, jnp.where(sizes.size == 0, at.first_step, jnp.inf))
+
+
+def begin(line: Line, reach: Array) -> Search:
+    """A search that names its first trial; with a reach of 0, x itself."""
     zero, no = line.start.step, jnp.bool_(False)
     return Search(
-        step=jnp.where(on_line, jnp.minimum(line.first_step, line.max_step), 0),
+        step=jnp.fmin(jnp.minimum(line.first_step, line.max_step), reach),
+        reach=reach,
+        negligible=zero,
         best=line.start,
         accepted_step=zero,
         bracket=_bracket.open_bracket(line.start),
         contradiction=zero,
+        steady_step=zero,
         fell_to_infinity=no,
         trials=jnp.int32(0),
         sufficed=no,
@@ -90,6 +108,7 @@ def _take_note(line: Line, now: Search, seen: Point, trial: Point) -> Search:
     return now._replace(
         trials=now.trials + 1,
         contradiction=jnp.maximum(now.contradiction, contradiction),
+        steady_step=jnp.maximum(now.steady_step, jnp.where(steady, trial.step, 0)),
         fell_to_infinity=now.fell_to_infinity | (seen.value == -jnp.inf),
     )
 
@@ -121,6 +140,9 @@ def _next_phase(
         | (now.bracket.width <= _COLLAPSED * float(jnp.finfo(low.step.dtype).eps) * low.step)
         | (low.step >= line.max_step)
     )
+    if setup.judges_arrival:
+        most_to_gain = -line.start.slope * now.bracket.high.step
+        exhausted |= (now.trials >= _TRIALS_IN_NOISE) & (most_to_gain <= now.negligible)
     cases = [(state.is_in(Phase.TRIAL) & ~accepted & ~exhausted, Phase.TRIAL)]
     if setup.method.accelerate:
         leaps = accepted & (trial.slope > line.start.slope) & (now.trials + 2 <= allowed)
@@ -130,6 +152,9 @@ def _next_phase(
 
 def _next_step(setup: Setup, line: Line, now: Search, phase: Array) -> Array:
     step = setup.search.next_trial(line, now.bracket, now.trials)
+    seen = jnp.maximum(now.bracket.low.step, now.step)
+    stride = _STRIDE * jnp.maximum(1, seen / now.reach)  # Far minima are reached in few trials.
+    step = jnp.minimum(step, jnp.maximum(now.reach, stride * seen))
     if setup.method.accelerate:
         leap = _bracket.secant_minimum(line.start, now.best)
         step = jnp.where(phase == Phase.ACCELERATION.value, leap, step)

@@ -37,6 +37,7 @@ class Setup:
         eps: The coarsest rounding among x and f.
         norm: The order of the stopping test's norm.
         looks: Whether every iterate must be evaluated, for a callback.
+        judges_arrival: Whether no tolerance was given, so that `_arrival` has a say.
     """
 
     precondition: Preconditioner
@@ -47,6 +48,7 @@ class Setup:
     eps: float = field(metadata={"static": True})
     norm: float = field(metadata={"static": True})
     looks: bool = field(metadata={"static": True})
+    judges_arrival: bool = field(metadata={"static": True})
 
     @property
     def direction(self) -> Direction:

@@ -65,14 +65,28 @@ class Search(NamedTuple):
     """Where the search from `Iteration.x` stands. An evaluation at x is a search of one trial."""
 
     step: Array  # The one to evaluate next.
+    reach: Array  # No trial goes past this, or far past the longest that has descended.
+    negligible: Array  # A search that can gain no more than this ends early.
     best: Point  # The start, if no trial was better.
     accepted_step: Array  # The step that met the conditions, before any acceleration; else 0.
     bracket: Bracket
     contradiction: Array  # The most that f rose where slopes said it fell steadily.
+    steady_step: Array  # The longest such step.
     fell_to_infinity: Array
     trials: Array
     sufficed: Array  # Whether the step is to be interpolated from `best`.
     has_ended: Array
+
+
+class Calm(NamedTuple):
+    """How many searches in a row have been quiet, and idle. See `_arrival`."""
+
+    quiet: Array
+    idle: Array
+    gained: Array  # The fall in f that the slopes have shown.
+    is_sound: (
+        Array  # Whether the last search met its conditions, or only rounding kept it from that.
+    )
 
 
 class Reading(NamedTuple):
@@ -90,6 +104,7 @@ class State(NamedTuple):
     at: Iteration
     search: Search
     reading: Reading
+    calm: Calm | None  # Only with no tolerance given.
     phase: Array
     status: Array
 

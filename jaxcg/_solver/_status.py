@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     """The objective seems to have no lower bound."""
     CALLBACK = 7
     """The callback returned True."""
+    CONVERGED_TO_ROUNDING = 8
+    """A success, with no tolerance given: `res.x` is a minimum, to within rounding."""
 
 
 # Inside the loop only.
@@ -31,6 +33,7 @@ RETRY = -2  # Restart from the steepest descent, once the gradient is a true one
 
 MESSAGES = {
     Status.CONVERGED: "Converged: the gradient is within the tolerance.",
+    Status.CONVERGED_TO_ROUNDING: "Converged: rounding hides any further progress at this minimum.",
     Status.MAX_ITERATIONS: (
         "Reached the iteration limit. Raise maxiter or go on with state=res.state. If the problem "
         'is ill-conditioned, try precondition= or method="lbfgs".'

@@ -1,5 +1,7 @@
 """Whether a solve has ended, and if not, what it evaluates next."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,22 +11,29 @@ from jaxcg._solver._state import Iteration, Phase, Reading, first_that_holds
 from jaxcg._solver._status import RETRY, RUNNING, Status
 
 
+class Findings(NamedTuple):
+    """What is known of an iterate beside its `Reading`."""
+
+    size: Array  # The max-norm of x.
+    has_moved: Array
+    may_pass: Array  # Whether a gradient within the tolerance is enough.
+    verdict: Array  # A status that ends the solve whatever the gradient, if it is not negative.
+
+
 def tolerance(setup: Setup, reading: Reading) -> Array:
     """The largest norm of the gradient that passes."""
     return jnp.maximum(setup.limits.gtol, setup.limits.rtol * reading.initial_norm)
 
 
-def decide(
-    setup: Setup, at: Iteration, reading: Reading, size: Array, has_moved: Array
-) -> tuple[Array, Array]:
+def decide(setup: Setup, at: Iteration, reading: Reading, found: Findings) -> tuple[Array, Array]:
     """The phase and the status. A solve ends only where its latest evaluation was made."""
     limits = setup.limits
-    finite = jnp.isfinite(reading.value) & jnp.isfinite(size) & jnp.isfinite(reading.norm)
-    small = reading.norm <= tolerance(setup, reading)
+    finite = jnp.isfinite(reading.value) & jnp.isfinite(found.size) & jnp.isfinite(reading.norm)
+    small = found.may_pass & (reading.norm <= tolerance(setup, reading))
     status = first_that_holds(
         (~finite, Status.NOT_FINITE),
         (small, Status.CONVERGED),
-        (at.status >= 0, at.status),
+        (found.verdict >= 0, found.verdict),
         (at.nit >= limits.nit, Status.MAX_ITERATIONS),
         (_search.budget(setup, at) <= 0, Status.MAX_EVALUATIONS),
         otherwise=RUNNING,
@@ -33,7 +42,7 @@ def decide(
     phase = first_that_holds(
         (reading.is_latest & ends, Phase.DONE),
         ((at.status == RETRY) | small | ~finite, Phase.CHECK),
-        (ends | (setup.looks & has_moved & ~reading.is_latest), Phase.LOOK),
+        (ends | (setup.looks & found.has_moved & ~reading.is_latest), Phase.LOOK),
         otherwise=Phase.TRIAL,
     )
     return phase, jnp.where(reading.is_latest, status, RUNNING)

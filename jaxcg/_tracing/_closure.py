@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend import core
 
 from jaxcg._base import _checks
 from jaxcg._vectors import _tree
@@ -56,6 +57,12 @@ def bind(equation: Any, operands: list[Any]) -> list[Any]:
     with equation.ctx.manager:
         results = equation.primitive.bind(*functions, *operands, **options)
     return results if equation.primitive.multiple_results else [results]
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """The bodies of an equation that is a call, a loop or a branch."""
+    options = jax.tree.leaves(dict(equation.params))
+    return [getattr(o, "jaxpr", o) for o in options if isinstance(o, core.Jaxpr | core.ClosedJaxpr)]
 
 
 def hoist(closure: Closure) -> tuple[Callable[..., Any], list[Array]]:

@@ -3,7 +3,8 @@
 That backend gives each scalar that must be kept a kernel of its own, and repeats in each the logic
 that they share. A solver keeps dozens, so most of its compile time, and of a batch's run time, goes
 to copies. The one operation with many results whose body XLA leaves whole is a reduction. So the
-scalar operations between two passes over the vectors are made the body of one.
+scalar operations between two passes over the vectors are made the body of one. The price is that
+XLA sets up a buffer for each of them at every run of the program, about 0.7 ms in all.
 """
 
 import functools
@@ -15,9 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
 from jaxcg._tracing._closure import bind
+from jaxcg._tracing._operations import Operation, listing, reads
 from jaxcg._vectors import _tree
 
 T = TypeVar("T")
@@ -31,25 +32,11 @@ _ELEMENTARY = frozenset(
 )
 
 
-class _Operation(NamedTuple):
-    """An equation whose operands are literals or the numbers of values."""
-
-    equation: Any
-    operands: list[Any]
-    results: list[int]
-
-    def is_scalar(self, types: set[Any]) -> bool:
-        atoms = [*self.equation.invars, *self.equation.outvars]
-        return self.equation.primitive.name in _ELEMENTARY and all(
-            atom.aval.shape == () and atom.aval.dtype in types for atom in atoms
-        )
-
-
 class _Stage(NamedTuple):
     """Scalar operations, and then those on vectors that wait for them."""
 
-    scalar: list[_Operation]
-    others: list[_Operation]
+    scalar: list[Operation]
+    others: list[Operation]
 
 
 def fused(function: Callable[..., T]) -> Callable[..., T]:
@@ -58,10 +45,9 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
     @jax.jit
     @functools.wraps(function)
     def run(fixed: Any, state: T, *others: Any) -> T:
-        traced = jax.make_jaxpr(lambda state, *rest: function(rest[0], state, *rest[1:]))
-        values: list[Any] = jax.tree.leaves((state, fixed, others))
-        operations: list[_Operation] = []
-        outputs = _flatten(traced(state, fixed, *others), [*range(len(values))], values, operations)
+        operations, outputs, values, _ = listing(
+            lambda state, fixed, others: function(fixed, state, *others), state, fixed, others
+        )
         # One reduction cannot mix precisions.
         types = {*map(np.dtype, (bool, np.int32, np.int64)), _tree.real_dtype(_inexact(state))}
         replaced = {old for old, new in enumerate(outputs) if new != old}
@@ -81,10 +67,10 @@ def _run_in_stages(
 ) -> None:
     # A kernel cannot write where it reads, so a loop would copy each scalar that the last kernel
     # replaces. The kernel before it hands them over instead.
-    handed = {n for n in replaced & _reads(stages[-1].scalar) if jnp.ndim(values[n]) == 0}
+    handed = {n for n in replaced & reads(stages[-1].scalar) if jnp.ndim(values[n]) == 0}
     for number, (scalar, others) in enumerate(stages):
         later = [*others, *(op for stage in stages[number + 1 :] for part in stage for op in part)]
-        needed = _reads(later) | {output for output in outputs if isinstance(output, int)}
+        needed = reads(later) | {output for output in outputs if isinstance(output, int)}
         if number == len(stages) - 2:
             _run_as_kernel(scalar, needed, handed, values)
         elif len(scalar) >= _WORTH_A_KERNEL:
@@ -98,50 +84,24 @@ def _inexact(tree: Any) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
 
 
-def _reads(operations: list[_Operation]) -> set[int]:
-    return {operand for op in operations for operand in op.operands if isinstance(operand, int)}
-
-
-def _flatten(
-    traced: Any, inputs: list[Any], values: list[Any], operations: list[_Operation]
-) -> list[Any]:
-    """List the operations of a jaxpr and of the functions that it calls, and return its outputs."""
-
-    def new(value: Any = None) -> int:
-        values.append(value)
-        return len(values) - 1
-
-    jaxpr = traced.jaxpr
-    names = dict(
-        zip([*jaxpr.constvars, *jaxpr.invars], [*map(new, traced.consts), *inputs], strict=True)
+def _is_scalar(operation: Operation, types: set[Any]) -> bool:
+    equation = operation.equation
+    return equation.primitive.name in _ELEMENTARY and all(
+        atom.aval.shape == () and atom.aval.dtype in types
+        for atom in [*equation.invars, *equation.outvars]
     )
 
-    def name(atom: Any) -> Any:
-        return atom if isinstance(atom, core.Literal) else names[atom]
 
-    for equation in jaxpr.eqns:
-        operands = [*map(name, equation.invars)]
-        if equation.primitive.name == "jit" and all(v.aval.shape == () for v in equation.outvars):
-            results = _flatten(equation.params["jaxpr"], operands, values, operations)
-        else:
-            results = [new() for _ in equation.outvars]
-            operations.append(_Operation(equation, operands, results))
-        names.update(zip(equation.outvars, results, strict=True))
-    return [*map(name, jaxpr.outvars)]
-
-
-def _stages(operations: list[_Operation], outputs: list[Any], types: set[Any]) -> list[_Stage]:
+def _stages(operations: list[Operation], outputs: list[Any], types: set[Any]) -> list[_Stage]:
     """Scalar operations and then others, in turns. Each is put off for as long as it can be."""
     turn_of = {output: 0 for output in outputs if isinstance(output, int)}  # Counted from the end.
-    turns: defaultdict[int, list[_Operation]] = defaultdict(list)
+    turns: defaultdict[int, list[Operation]] = defaultdict(list)
     for operation in reversed(operations):
         wanted = [turn_of[result] for result in operation.results if result in turn_of]
-        if not (wanted or operation.equation.effects):
-            continue
         turn = max(wanted, default=0)
-        turn += turn % 2 != operation.is_scalar(types)
+        turn += turn % 2 != _is_scalar(operation, types)
         turns[turn].append(operation)
-        for operand in _reads([operation]):
+        for operand in reads([operation]):
             turn_of[operand] = max(turn, turn_of.get(operand, 0))
     last = max(turns) // 2
     return [_Stage(turns[2 * k + 1][::-1], turns[2 * k][::-1]) for k in range(last, -1, -1)]
@@ -151,7 +111,7 @@ def _read(operand: Any, values: Any) -> Any:
     return values[operand] if isinstance(operand, int) else operand.val
 
 
-def _run(operations: list[_Operation], values: Any) -> None:
+def _run(operations: list[Operation], values: Any) -> None:
     for operation in operations:
         results = bind(operation.equation, [_read(o, values) for o in operation.operands])
         for number, result in zip(operation.results, results, strict=True):
@@ -159,11 +119,11 @@ def _run(operations: list[_Operation], values: Any) -> None:
 
 
 def _run_as_kernel(
-    operations: list[_Operation], needed: set[int], handed: set[int], values: list[Any]
+    operations: list[Operation], needed: set[int], handed: set[int], values: list[Any]
 ) -> None:
     """Run the operations as one kernel, which also gives fresh copies of the `handed` values."""
     made = {op.results[0]: op.equation.outvars[0].aval.dtype for op in operations}
-    inputs = sorted(handed) + sorted(_reads(operations) - set(made) - handed)
+    inputs = sorted(handed) + sorted(reads(operations) - set(made) - handed)
     outputs = sorted(needed & set(made))
 
     def body(scalars: Sequence[Array]) -> list[Array]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxcg._base import _checks
-from jaxcg._tracing import _closure
+from jaxcg._tracing import _closure, _on_host
 from jaxcg._tracing._closure import Closure
 from jaxcg._tracing._fingerprint import Fingerprint, opened
 from jaxcg._vectors import _tree
@@ -120,9 +120,7 @@ def _open_calls(jaxpr: Any, inputs: list[Any], inner_data: Iterator[Any]) -> lis
     return [*map(read, jaxpr.outvars)]
 
 
-def compiled(
-    function: Callable[..., T], static: Hashable, *arguments: Any, donate: int | None = None
-) -> Callable[..., T]:
+def compiled(function: Callable[..., T], static: Hashable, *arguments: Any) -> Callable[..., T]:
     """`function(static, ...)`, jitted. The function is one of ours, and has no closure.
 
     The arguments must include every `Traced` that it will be called with.
@@ -133,14 +131,25 @@ def compiled(
             return function(static, *arguments)
 
         program.__name__ = function.__name__
-        return jax.jit(program, donate_argnums=donate)
+        return jax.jit(program)
 
-    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
-    if all(node.body.is_reusable for node in nodes if isinstance(node, Traced)):
-        return _compiled.get((function, static, _tree.structure(arguments)), make)
-    return make()
+    return _kept((function, static), arguments, make)
 
 
 def call(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
     """`function(static, *arguments)`, compiled."""
     return compiled(function, static, *arguments)(*arguments)
+
+
+def on_host(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
+    """One of our functions in NumPy, for arguments with the shapes and types of these."""
+    types = tuple(map(jax.typeof, jax.tree.leaves(examples)))
+    key = function, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    return _kept(key, examples, lambda: _on_host.translate(function, *examples))
+
+
+def _kept(key: Hashable, arguments: Any, make: Callable[[], T]) -> T:
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
+    if all(node.body.is_reusable for node in nodes if isinstance(node, Traced)):
+        return _compiled.get((key, _tree.structure(arguments)), make)
+    return make()

@@ -91,6 +91,33 @@ def dot(a: Tree, b: Tree) -> Array:
     return total(jax.tree.leaves(jax.tree.map(contract, a, b)), a)
 
 
+def rows_times(matrix: Array, vector: Array) -> Array:
+    """A small matrix times a vector."""
+    return jax.vmap(contract, (0, None))(matrix, vector)
+
+
+def flatten(tree: Tree) -> Array:
+    """All entries as one real vector; a complex one is two."""
+    parts = ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,) for a in jax.tree.leaves(tree))
+    return jnp.concatenate([jnp.ravel(a).astype(real_dtype(tree)) for part in parts for a in part])
+
+
+def unflatten(vector: Array, like: Tree) -> Tree:
+    """The inverse of `flatten`."""
+    taken = 0
+
+    def take(leaf: Array) -> Array:
+        nonlocal taken
+        taken += leaf.size
+        return vector[taken - leaf.size : taken].reshape(leaf.shape)
+
+    def build(leaf: Array) -> Array:
+        entries = lax.complex(take(leaf), take(leaf)) if jnp.iscomplexobj(leaf) else take(leaf)
+        return entries.astype(leaf.dtype)
+
+    return jax.tree.map(build, like)
+
+
 def norm(tree: Tree, order: float = 2) -> Array:
     """The p-norm of all entries together, safe from overflow and underflow."""
     dtype = real_dtype(tree)

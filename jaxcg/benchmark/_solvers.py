@@ -16,10 +16,10 @@ from jaxcg.methods import METHODS, Method
 
 Solver = Callable[..., Any]
 
-_NAMED = Table(
+_NAMED: Table[Method | None] = Table(
     "solver",
     {
-        "default": resolve(),
+        "default": None,
         **{f"beta={name}": resolve(beta=name) for name in RULES},
         **{name: resolve(beta=name) for name in RULES},
         **METHODS,
@@ -39,7 +39,7 @@ class Timed(NamedTuple):
     solve_time: float
 
 
-def _compile_whole(method: Method, fun: Any, x0: Any, **settings: Any) -> Callable[[], Any]:
+def _compile_whole(method: Method | None, fun: Any, x0: Any, **settings: Any) -> Callable[[], Any]:
     def solve(x0: Any) -> dict[str, Any]:
         result = minimize(fun, x0, method=method, **settings)
         return {"x": result.x, "nit": result.nit, "nfev": result.nfev, "njev": result.njev}
@@ -63,8 +63,8 @@ def _is_rule(function: Any) -> bool:
 
 def _bind(given: Any, settings: dict[str, Any]) -> Solver:
     if isinstance(given, str):
-        given = _NAMED[given]
-    elif callable(given) and _is_rule(given):
+        return functools.partial(_compile_whole, _NAMED[given], **settings)
+    if callable(given) and _is_rule(given):
         given = resolve(beta=given)
     if isinstance(given, Method):
         return functools.partial(_compile_whole, given, **settings)

@@ -1,0 +1,96 @@
+"""What a call costs: the first, a repeated one, and one through SciPy with a NumPy objective."""
+
+import subprocess
+import sys
+import time
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import jaxcg
+from benchmarks import _common
+from benchmarks._solvers import optax_lbfgs, ours
+
+SIZE = 10_000
+FIRST_CALLS = {
+    'beta="hz"': (partial(ours, beta="hz"), 1e-6, SIZE),
+    "the default, n = 10000": (ours, None, SIZE),
+    "the default, n = 100": (ours, None, 100),
+    "optax.lbfgs": (optax_lbfgs, 1e-6, SIZE),
+}
+
+
+def first_call(label: str) -> None:
+    """Print the time to trace and compile, in a process that has compiled no solve."""
+    jax.config.update("jax_enable_x64", True)
+    solver, gtol, n = FIRST_CALLS[label]
+    problem = jaxcg.problems.get("ext_rosenbrock", n)
+    began = time.perf_counter()
+    jax.jit(lambda x0: solver(problem.fun, x0, gtol, 20_000)).lower(problem.x0).compile()
+    print(time.perf_counter() - began)
+
+
+def _in_new_process(label: str) -> float:
+    program = f"from benchmarks.calls import first_call; first_call({label!r})"
+    return min(float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(3))
+
+
+def repeated_call() -> list[list[object]]:
+    """Milliseconds for a small solve that is compiled already."""
+    rows, y = np.random.default_rng(0).normal(size=(100, 5)), np.ones(100)
+
+    def solve(y: jax.Array) -> jax.Array:
+        return jaxcg.minimize(lambda w: jnp.mean(jnp.logaddexp(0, -y * (rows @ w))), np.zeros(5)).x
+
+    ways = {"eager": solve, "under jit": jax.jit(solve)}
+    for way in ways.values():
+        way(y)
+    return [[label, 1e3 * _common.best_time(partial(way, y))[1]] for label, way in ways.items()]
+
+
+def _numpy_problems(n: int) -> dict[str, tuple[object, np.ndarray]]:
+    weights = np.linspace(1, 1000, n)
+
+    def rosenbrock(x: np.ndarray) -> tuple[float, np.ndarray]:
+        a, gap = x[::2], x[1::2] - x[::2] ** 2
+        grad = np.stack([-400 * a * gap - 2 * (1 - a), 200 * gap], 1).ravel()
+        return np.sum(100 * gap**2 + (1 - a) ** 2), grad
+
+    return {
+        "Rosenbrock": (rosenbrock, np.resize([-1.2, 1.0], n)),
+        "quadratic": (lambda x: (weights @ x**2, 2 * weights * x), np.ones(n)),
+        "exponential": (lambda x: (weights @ (np.expm1(x) - x), weights * np.expm1(x)), np.ones(n)),
+    }
+
+
+def through_scipy(n: int) -> list[list[object]]:
+    """The time of `method="CG"` over ours, and the evaluations of each."""
+    rows = []
+    for name, (fun, x0) in _numpy_problems(n).items():
+        solve = partial(optimize.minimize, fun, x0, jac=True, tol=1e-5)
+        solve(method=jaxcg.scipy_method)
+        (mine, seconds), (theirs, other) = (
+            _common.best_time(partial(solve, method=method))
+            for method in (jaxcg.scipy_method, "CG")
+        )
+        counts = (f"{res.nfev}{'' if res.success else ', fails'}" for res in (mine, theirs))
+        rows.append([name, other / seconds, *counts])
+    return rows
+
+
+def main() -> None:
+    """Print the three tables."""
+    options = _common.parser(__doc__).parse_args()
+    _common.begin(options)
+    if not options.quick:
+        _common.table(["first call", "s"], ([k, _in_new_process(k)] for k in FIRST_CALLS))
+        _common.table(["repeated call", "ms"], repeated_call())
+    header = ["through SciPy", "our speed", "our evaluations", "CG's"]
+    _common.table(header, through_scipy(10 if options.quick else SIZE))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,113 @@
+"""Compile solves for an NVIDIA H100, which need not be there, and count its work.
+
+It needs `jax-cuda13-plugin` and `jax-cuda13-pjrt` in the version of JAX, and CUDA's compiler under
+CUDA_HOME. Each test of a loop, and each branch, makes the host wait for the device. These are
+counts, and say nothing of time.
+"""
+
+import functools
+import os
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental import topologies
+
+from benchmarks import _common
+from benchmarks._solvers import optax_lbfgs, ours
+
+H100 = """
+gpu_device_info {
+  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472 core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  memory_bandwidth: 3352320000000 l2_cache_size: 52428800 device_memory_size: 84929347584
+  registers_per_core_limit: 65536 registers_per_block_limit: 65536
+  cuda_compute_capability { major: 9 }
+}
+platform_name: "CUDA" dnn_version_info { major: 9 minor: 7 } runtime_version { major: 13 minor: 0 }
+device_description_str: "NVIDIA H100 80GB HBM3"
+"""
+SIZE, LANES = 10_000, 100
+
+
+class Block(NamedTuple):
+    """A part of the program, and the kernels and copies that one pass through it launches."""
+
+    kind: str
+    launches: int
+
+
+def compile_for_gpu(function: Callable[[Array], Any], shape: tuple[int, ...]) -> str:
+    """The text of the optimised program."""
+    topology = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
+    where = jax.NamedSharding(topologies.make_mesh(topology, (1,), ("device",)), jax.P())
+    x = jax.ShapeDtypeStruct(shape, jnp.float64, sharding=where)
+    return jax.jit(function).lower(x).compile().as_text()
+
+
+def outline(text: str) -> list[Block]:
+    """The entry, and then each loop and branch, outer ones first."""
+    found = re.findall(r"^(ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.M | re.S)
+    bodies = {"entry" if entry else name: body.splitlines() for entry, name, body in found}
+
+    def walk(kind: str, names: list[str]) -> Iterator[Block]:
+        lines = [line for name in names for line in bodies[name]]
+        for line in lines:  # What it calls counts as part of it.
+            if " call(" in line:
+                lines += bodies[re.findall(r"to_apply=%([\w.-]+)", line)[0]]
+        yield Block(
+            kind, sum(bool(re.search(r" (fusion|copy|custom-call)\(", line)) for line in lines)
+        )
+        for line in lines:
+            if " while(" in line:
+                yield from walk("loop", re.findall(r"(?:condition|body)=%([\w.-]+)", line))
+            elif " conditional(" in line:
+                branches = re.split("(?:true|branch)_computation", line, maxsplit=1)[1]
+                for name in re.findall(r"%([\w.-]+)", branches):
+                    yield from walk("branch", [name])
+
+    return list(walk("entry", ["entry"]))
+
+
+def rosenbrock(x: Array) -> Array:
+    """The objective of every program here."""
+    return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
+
+
+def main() -> None:
+    """Print the loops, branches and launches of each program."""
+    options = _common.parser(__doc__).parse_args()
+    cuda = os.environ.get("CUDA_HOME", "/usr/local/cuda")
+    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={cuda}"
+    jax.config.update("jax_platforms", "cpu")
+    _common.begin(options)
+
+    def solve(solver: Callable[..., Any], gtol: float | None = 1e-6, **named: Any) -> Any:
+        return functools.partial(solver, rosenbrock, gtol=gtol, maxiter=20_000, **named)
+
+    programs = {
+        'beta="hz"': (solve(ours, beta="hz"), (SIZE,)),
+        'beta="hz", no tolerance': (solve(ours, None, beta="hz"), (SIZE,)),
+        f'beta="hz", {LANES} lanes': (jax.vmap(solve(ours, beta="hz")), (LANES, SIZE)),
+        'method="lbfgs"': (solve(ours, method="lbfgs"), (SIZE,)),
+        "optax.lbfgs": (solve(optax_lbfgs), (SIZE,)),
+    }
+
+    def row(label: str, program: Any, shape: tuple[int, ...]) -> list[Any]:
+        _, *blocks = outline(compile_for_gpu(program, shape))
+        loops = [str(block.launches) for block in blocks if block.kind == "loop"]
+        return [label, len(loops), len(blocks) - len(loops), ", ".join(loops)]
+
+    header = ["program", "loops", "branches", "launches a trip of each loop"]
+    _common.table(header, (row(label, *program) for label, program in programs.items()))
+    (alone,) = outline(compile_for_gpu(jax.value_and_grad(rosenbrock), (SIZE,)))
+    print(f"One value and gradient alone take {alone.launches} launches.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""The method of `minimize` when none is named: as much memory as pays.
+
+A stored state names what was chosen for it, so the thresholds may change without a new format.
+"""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg._parts._directions import LBFGS, Direction
+from jaxcg._parts._learned import DenseBFGS, ScaledLBFGS
+from jaxcg._parts._method import Method
+from jaxcg._parts._methods import CONJUGATE_GRADIENT
+from jaxcg._parts._searches import StrongWolfe
+from jaxcg._vectors import _tree
+from jaxcg._vectors._tree import Tree
+
+# A whole matrix takes more evaluations than pairs, but far less arithmetic when it is small.
+_FEW, _CHEAP = 32, 50_000
+_SMALL = 200  # Up to here, pairs cost less than an evaluation's own overhead.
+_MOST_PAIRS, _FEWEST_PAIRS = 40, 10
+_WORK_A_PAIR = 16  # For each unknown. The pairs then add less than half to an evaluation's time.
+_BUDGET = 2**22  # Numbers in all the pairs of one solve.
+
+
+def choose(x: Tree, work: float, is_preconditioned: bool) -> Method:
+    """The method for these unknowns, where an evaluation computes `work` numbers."""
+    leaves = jax.tree.leaves(x)
+    size = sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in leaves)
+    if (
+        size <= _FEW
+        and work <= _CHEAP
+        and not is_preconditioned
+        and not any(map(_tree.is_explicitly_sharded, leaves))
+    ):
+        return _quasi_newton(DenseBFGS())
+    paying = math.inf if size <= _SMALL else work / (_WORK_A_PAIR * size)
+    pairs = int(min(_MOST_PAIRS, paying, _BUDGET / (2 * size)))
+    if pairs < _FEWEST_PAIRS:
+        return CONJUGATE_GRADIENT
+    return _quasi_newton(LBFGS(pairs) if is_preconditioned else ScaledLBFGS(pairs))
+
+
+def named(direction: str) -> Method:
+    """The choice whose direction has this label. Any other label gets conjugate gradient."""
+    if direction == DenseBFGS.label:
+        return _quasi_newton(DenseBFGS())
+    if found := re.fullmatch(r"(scaled-)?lbfgs-(\d+)", direction):
+        return _quasi_newton((ScaledLBFGS if found[1] else LBFGS)(int(found[2])))
+    return CONJUGATE_GRADIENT
+
+
+def _quasi_newton(direction: Direction) -> Method:
+    return Method(direction, StrongWolfe(c2=0.9), first_step="cautious-newton")

@@ -1,0 +1,119 @@
+"""Quasi-Newton directions that also learn the scale of each unknown, for the default."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcg._parts import _pairs
+from jaxcg._parts._directions import Direction, Proposal, whole
+from jaxcg._parts._pairs import Pairs
+from jaxcg._vectors import _tree
+from jaxcg._vectors._products import StepProducts
+from jaxcg._vectors._tree import Tree
+
+
+class ScaledPairs(NamedTuple):
+    """Stored steps, and the diagonal matrix that they update."""
+
+    pairs: Pairs
+    diagonal: Tree
+
+
+@dataclass(frozen=True)
+class ScaledLBFGS(Direction):
+    """L-BFGS from a diagonal that is itself updated at each step. Gilbert and Lemaréchal (1989)."""
+
+    memory: int
+
+    @property
+    def label(self) -> str:
+        """The name in stored states."""
+        return f"scaled-lbfgs-{self.memory}"
+
+    def empty_memory(self, x: Tree, dtype: jnp.dtype) -> ScaledPairs:
+        """No pairs, and the identity."""
+        ones = jax.tree.map(lambda leaf: jnp.real(leaf) + 1, _tree.zeros_like(x))
+        return ScaledPairs(_pairs.empty(x, self.memory, dtype), ones)
+
+    def forget(self, memory: ScaledPairs, when: Array) -> ScaledPairs:
+        """Drop the pairs. The scales of the unknowns stay true."""
+        return memory._replace(pairs=_pairs.clear(memory.pairs, when))
+
+    def remember(self, stepped: Array, proposed: ScaledPairs, before: ScaledPairs) -> ScaledPairs:
+        """The proposed memory if there was a step."""
+        diagonal = _tree.where(stepped, proposed.diagonal, before.diagonal)
+        return ScaledPairs(_pairs.choose(stepped, proposed.pairs, before.pairs), diagonal)
+
+    def propose(self, p: StepProducts, memory: ScaledPairs, restart: Array) -> Proposal:
+        """−H g."""
+        pairs = _pairs.clear(memory.pairs, restart)
+        pairs = _pairs.add(pairs, p, pairs.stored % self.memory)
+        diagonal = _updated_diagonal(memory.diagonal, p)
+        d = _pairs.descent(pairs, p.g, lambda v: jax.tree.map(jnp.multiply, diagonal, v))
+        return whole(p, d, _tree.dot(d, d), ScaledPairs(pairs, diagonal))
+
+
+def _updated_diagonal(diagonal: Tree, p: StepProducts) -> Tree:
+    """The diagonal of the BFGS update, after a rescaling that fits the curvature along the step."""
+    pull = jax.tree.map(jnp.divide, p.s, diagonal)
+    stiffening = _tree.dot(jax.tree.map(jnp.multiply, diagonal, p.y), p.y) / p.sy
+    pull_along = _tree.dot(pull, p.s)
+
+    def update(old: Array, y: Array, u: Array) -> Array:
+        k, sy, us = (scalar.astype(old.dtype) for scalar in (stiffening, p.sy, pull_along))
+        y, u = jnp.abs(y), jnp.abs(u)
+        new = 1 / (k * jnp.maximum(1 / old - u * (u / us), 0) + y * (y / sy))
+        return jnp.where((sy > 0) & (new > 0) & (new < jnp.inf), new, old)
+
+    return jax.tree.map(update, diagonal, p.y, pull)
+
+
+class Matrix(NamedTuple):
+    """An approximation of the inverse Hessian, over all real entries in turn."""
+
+    inverse: Array
+    stored: Array  # Updates since it was last cleared.
+
+
+@dataclass(frozen=True)
+class DenseBFGS(Direction):
+    """BFGS on a whole matrix, enlarged whenever a step shows it too small. Al-Baali (1998)."""
+
+    label = "dense-bfgs"
+
+    def empty_memory(self, x: Tree, dtype: jnp.dtype) -> Matrix:
+        """The identity."""
+        return Matrix(jnp.eye(_tree.flatten(x).size, dtype=dtype), jnp.int32(0))
+
+    def forget(self, memory: Matrix, when: Array) -> Matrix:
+        """Keep only the diagonal at the next step. The scales of the unknowns stay true."""
+        return memory._replace(stored=jnp.where(when, 0, memory.stored))
+
+    def remember(self, stepped: Array, proposed: Matrix, before: Matrix) -> Matrix:
+        """The proposed memory, whose matrix only a step changes."""
+        return proposed._replace(stored=jnp.where(stepped, proposed.stored, before.stored))
+
+    def propose(self, p: StepProducts, memory: Matrix, restart: Array) -> Proposal:
+        """−H g."""
+        dtype, is_first = memory.inverse.dtype, restart | (memory.stored == 0)
+        s, y, g = (_tree.flatten(vector).astype(dtype) for vector in (p.s, p.y, p.g))
+        diagonal = lax.slice_in_dim(memory.inverse.ravel(), 0, None, s.size + 1)
+        hy, hg = (
+            jnp.where(is_first, diagonal * v, _tree.rows_times(memory.inverse, v)) for v in (y, g)
+        )
+        fit = p.sy / _tree.dot(y, hy)
+        is_sound = (p.sy > 0) & (fit > 0) & (fit < jnp.inf)
+
+        # scale H + s wᵀ + w sᵀ is the update of scale H. With no sound step it is H itself.
+        scale = jnp.where(is_sound, jnp.where(is_first, fit, jnp.maximum(fit, 1)), 1)
+        s, w = (
+            jnp.where(is_sound, v, 0) for v in (s, ((1 + scale / fit) / 2 * s - scale * hy) / p.sy)
+        )
+        held = jnp.where(is_first & is_sound & ~np.eye(s.size, dtype=bool), 0, memory.inverse)
+        inverse = scale * held + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
+        d = _tree.unflatten(-(scale * hg + s * _tree.dot(w, g) + w * _tree.dot(s, g)), p.g)
+        return whole(p, d, _tree.dot(d, d), Matrix(inverse, memory.stored + 1))

@@ -1,0 +1,182 @@
+"""With no options: when a solve stops, and which method it takes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize
+
+from benchmarks import _fits
+from jaxcg import Status, minimize
+from jaxcg._parts._learned import DenseBFGS, ScaledLBFGS
+from jaxcg.line_search import StrongWolfe
+from jaxcg.methods import Method
+from tests.objectives import BUMPY_START, ROSENBROCK_START, bumpy, diagonal_quadratic, rosenbrock
+from tests.test_hard_numerics import transformed
+from tests.test_methods import bfgs, follow
+
+
+@pytest.fixture(params=[{}, {"beta": "hz"}, {"method": "lbfgs"}], ids=["default", "hz", "lbfgs"])
+def solve(request):
+    return functools.partial(minimize, **request.param)
+
+
+def arrives(solve, fun, x0, *args):
+    """The result, after checking that it is a success and a warm start."""
+    res = solve(fun, x0, args)
+    again = solve(fun, res.x, args)
+    assert (res.success, again.success) == (True, True)
+    assert again.nfev <= 5
+    return res
+
+
+@pytest.mark.parametrize("model", [_fits.summed_logistic, _fits.gaussian_process])
+def test_summed_likelihoods_cost_no_more_in_float32(solve, model):
+    problem = _fits.problem(model)
+    exact = arrives(solve, problem.fun, problem.x0)
+    assert np.abs(jax.grad(problem.fun)(exact.x)).max() < 1e-4
+    with jax.enable_x64(False):
+        problem = _fits.problem(model)
+        res = arrives(solve, problem.fun, problem.x0)
+    assert res.status == Status.CONVERGED_TO_ROUNDING
+    assert res.nfev <= exact.nfev
+    np.testing.assert_allclose(res.x, exact.x, atol=3e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_units_of_f_and_a_constant_in_it(solve, dtype):
+    for scale, offset in [(1e-10, 0.0), (1e10, 0.0), (1.0, 1e4)]:
+        res = arrives(solve, transformed, ROSENBROCK_START.astype(dtype), scale, 1.0, offset)
+        np.testing.assert_allclose(res.x, 1, atol=1e-6 if dtype == "float64" else 1e-3)
+
+
+def in_units(x, units):
+    return jnp.sum((x / units - 1) ** 2)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_units_of_x(solve, dtype):
+    for units, start in [([1e7, 1e7], 0), ([1, 1e7], 0), ([1, 1e7], 0.3)]:
+        units = np.array(units, dtype)
+        np.testing.assert_allclose(
+            arrives(solve, in_units, start * units, units).x, units, rtol=1e-4
+        )
+
+
+def test_a_stall_is_no_success(solve):
+    res = solve(rosenbrock, np.array([76, 97, 20, 120, 0.01, 1e4], "float32"))
+    assert not res.success or np.abs(optimize.rosen_der(np.float64(res.x))).max() < 1e-2
+
+
+def test_unbounded_along_a_trough(solve):
+    for x0 in ([1, 1], [0.1, 0]):
+        res = solve(lambda p: p[0] ** 2 - p[1], x0)
+        assert (res.status, res.nfev <= 5000) == (Status.UNBOUNDED, True)
+
+
+@pytest.mark.parametrize("beta", [None, "hz"])
+def test_a_wrong_gradient_under_a_large_constant_is_no_success(beta):
+    x0 = np.full(2, 0.5, "float32")
+    assert not minimize(
+        lambda x: 1e3 + rosenbrock(x), x0, jac=lambda x: -jax.grad(rosenbrock)(x), beta=beta
+    ).success
+
+
+def rotated(x, axes, weights, centre, units, scale):
+    u = axes @ (x / units - centre)
+    return scale * jnp.sum(weights * (jnp.sqrt(1 + u**2) + u**2))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("beta", [None, "hz"])
+@settings(max_examples=100)
+@given(seed=st.integers(0, 10**6), f_power=st.integers(-8, 8), x_power=st.integers(-5, 5))
+def test_success_means_the_minimum_in_any_units(dtype, beta, seed, f_power, x_power):
+    rng = np.random.default_rng(seed)
+    axes, centre = np.linalg.qr(rng.normal(size=(5, 5)))[0], rng.normal(size=5)
+    units = 10.0**x_power * 10 ** rng.uniform(-0.5, 0.5, 5)
+    args = [
+        np.asarray(a, dtype)
+        for a in (axes, 10 ** rng.uniform(0, 1, 5), centre, units, 10.0**f_power)
+    ]
+    res = minimize(rotated, (units * rng.normal(size=5)).astype(dtype), tuple(args), beta=beta)
+    assert res.success
+    np.testing.assert_allclose(res.x / units, centre, atol=2e-4 if dtype == "float64" else 2e-2)
+
+
+def test_a_given_tolerance_keeps_its_meaning():
+    args = (1e-10, 1.0, 0.0)
+    assert minimize(transformed, ROSENBROCK_START, args, gtol=1e-6).nit == 0
+    assert minimize(transformed, ROSENBROCK_START, args, rtol=1e-3).nit == 0
+
+
+def chosen(fun, n, **options):
+    return jax.eval_shape(lambda x0: minimize(fun, x0, **options), jnp.zeros(n)).method
+
+
+def costly(x):
+    return jnp.sum(jnp.cosh(jnp.arange(2000.0)[:, None] * x[None, :]))
+
+
+def test_what_the_default_chooses():
+    assert [chosen(bumpy, n) for n in (32, 200, 10**4)] == ["dense-bfgs", "scaled-lbfgs-40", "hz"]
+    assert [chosen(costly, n) for n in (30, 10**4, 10**5)] == [
+        f"scaled-lbfgs-{m}" for m in (40, 40, 20)
+    ]
+    assert chosen(costly, 10**6) == "hz"
+    assert chosen(bumpy, 5, precondition=2.0) == "lbfgs-40"
+    assert chosen(bumpy, 5, line_search="armijo") == chosen(bumpy, 5, beta="hz") == "hz"
+
+
+@pytest.mark.parametrize("n", [12, 100])
+def test_a_state_resumes_with_the_method_that_made_it(n):
+    x0 = np.cos(np.arange(n))
+    for options in ({}, {"beta": "hz"}):
+        first = minimize(bumpy, x0, maxiter=3, **options)
+        res = minimize(bumpy, x0, state=first.state)
+        assert (res.success, res.method) == (True, first.method)
+
+
+def test_unknowns_of_very_different_scales():
+    weights = np.logspace(0, 10, 100)
+    res = minimize(diagonal_quadratic, np.zeros(100), weights)
+    assert (res.success, res.nfev < 1000) == (True, True)
+    np.testing.assert_allclose(res.x, 1, atol=1e-5)
+
+
+def quasi_newton(direction):
+    return Method(direction, StrongWolfe(c2=0.9), first_step="quasi-newton")
+
+
+def test_dense_bfgs_against_the_textbook_update():
+    matrix = None
+
+    def direction(step):
+        nonlocal matrix
+        held = np.eye(BUMPY_START.size) if matrix is None else matrix
+        fit = step.s @ step.y / (step.y @ held @ step.y)
+        matrix = bfgs((fit if matrix is None else max(fit, 1)) * held, step.s, step.y)
+        return -matrix @ step.g
+
+    follow(quasi_newton(DenseBFGS()), direction, first_trial="one")
+
+
+def test_scaled_lbfgs_against_dense_matrices():
+    pairs, diagonal = [], np.ones(BUMPY_START.size)
+
+    def direction(step):
+        nonlocal diagonal
+        g, _, s, y, *_ = step
+        hessian = np.diag(y @ (diagonal * y) / (s @ y) / diagonal)
+        pull = hessian @ s
+        diagonal = 1 / np.diag(
+            hessian - np.outer(pull, pull) / (s @ pull) + np.outer(y, y) / (s @ y)
+        )
+        pairs.append((s, y))
+        return -functools.reduce(lambda m, pair: bfgs(m, *pair), pairs[-3:], np.diag(diagonal)) @ g
+
+    follow(quasi_newton(ScaledLBFGS(3)), direction, first_trial="one")
