@@ -43,8 +43,10 @@ def test_summed_likelihoods_cost_no_more_in_float32(solve, model):
         problem = _fits.problem(model)
         res = arrives(solve, problem.fun, problem.x0)
     assert res.status == Status.CONVERGED_TO_ROUNDING
-    assert res.nfev <= exact.nfev
-    np.testing.assert_allclose(res.x, exact.x, atol=3e-3)
+    # Nothing keeps the published L-BFGS from trials at which a float32 Cholesky factor is NaN.
+    takes_detours = res.method == "lbfgs-10" and model is _fits.gaussian_process
+    assert res.nfev <= exact.nfev * (2 if takes_detours else 1)
+    assert _fits.problem(model).fun(np.float64(res.x)) == pytest.approx(float(exact.fun), rel=1e-6)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -128,6 +130,8 @@ def test_what_the_default_chooses():
         f"scaled-lbfgs-{m}" for m in (40, 40, 20)
     ]
     assert chosen(costly, 10**6) == "hz"
+    with jax.enable_x64(False):
+        assert chosen(bumpy, 200) == "lbfgs-40"
     assert chosen(bumpy, 5, precondition=2.0) == "lbfgs-40"
     assert chosen(bumpy, 5, line_search="armijo") == chosen(bumpy, 5, beta="hz") == "hz"
 

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -67,7 +68,8 @@ def _differentiable(
 
         given = solution.x, theta, scaling
         is_eager = not any(map(_checks.is_traced, jax.tree.leaves(given)))
-        chosen = replace(options, explain=is_eager) if options.explain is None else options
+        is_staged = _checks.is_traced(lax.neg(np.int32(0)))  # Under jit, even this is traced.
+        chosen = replace(options, explain=not is_staged) if options.explain is None else options
         linear = partial(_tangents, objective, precondition, chosen)
         closure = _closure.trace(linear, given, d_theta)
         # A kept program has lost its custom rules, which only a higher derivative would need.

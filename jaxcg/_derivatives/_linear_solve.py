@@ -43,7 +43,7 @@ class LinearSolve:
         maxiter: The most Hessian-vector products. The default is 10 n, and at least 1000.
         damping: Solve with H + damping × I. It biases the derivative, and rescues a singular H.
         explain: Whether a NaN comes with a warning that says why. That calls back to Python, so by
-            default it is done only outside `jit` and `vmap`.
+            default it is done only outside `jit`.
 
     Examples:
         >>> options = jaxcg.LinearSolve(damping=2.0)

@@ -102,7 +102,10 @@ class _Solver:
         return self._point(self.setup, self.state)
 
     def advance(self, seen: Evaluation) -> State:
-        value, gradient = self.state.at.f.dtype.type(seen.value), jax.tree.map(np.conj, seen.grad)
+        value, gradient = (
+            self.state.at.f.dtype.type(seen.value),
+            jax.tree.map(np.ndarray.conj, seen.grad),
+        )
         self.state = self._judge(self.setup, self.state, value, gradient)
         if self.state.search.has_ended:
             self.state = self._conclude(self.setup, self.state, gradient)

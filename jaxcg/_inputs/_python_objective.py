@@ -61,6 +61,10 @@ class PythonObjective:
             grad = self._differences(given.jac, x, value)
         elif given.jac is not True:
             grad = given.jac(self._copy(x), *given.args)
+        if (
+            type(grad) is type(x) is np.ndarray and grad.shape == x.shape
+        ):  # The usual case, quickly.
+            return Evaluation(value, grad.astype(x.dtype), aux)
         grad = _objective.as_gradient(grad, x, given.held)
         return Evaluation(
             value, jax.tree.map(lambda g, leaf: np.array(g, leaf.dtype), grad, x), aux
@@ -75,7 +79,7 @@ class PythonObjective:
         return self.given.fun(self._copy(x), *self.given.args)
 
     def _copy(self, x: Tree) -> Tree:
-        return self.given.held.fill(jax.tree.map(np.array, x))
+        return self.given.held.fill([np.array(leaf) for leaf in jax.tree.leaves(x)])
 
     def _differences(self, scheme: Differences, x: Tree, value: Any) -> Tree:
         flat, eps = _flatten(x), _tree.epsilon((x, value))
@@ -110,6 +114,8 @@ class _ValueOf:
 
 
 def _value_and_aux(returned: Any, has_aux: bool) -> tuple[Any, Tree]:
+    if isinstance(returned, float) and not has_aux:
+        return np.float64(returned), None
     value, aux = _objective.split_aux(returned, has_aux)
     if _checks.is_traced(value):
         raise TypeError(NOT_UNDER_JAX)

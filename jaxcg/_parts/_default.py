@@ -40,7 +40,9 @@ def choose(x: Tree, work: float, is_preconditioned: bool) -> Method:
     pairs = int(min(_MOST_PAIRS, paying, _BUDGET / (2 * size)))
     if pairs < _FEWEST_PAIRS:
         return CONJUGATE_GRADIENT
-    return _quasi_newton(LBFGS(pairs) if is_preconditioned else ScaledLBFGS(pairs))
+    # A learned diagonal moves x along nearly flat directions too. Float32 cannot see the way back.
+    learns = not is_preconditioned and _tree.epsilon(x) < 1e-10
+    return _quasi_newton(ScaledLBFGS(pairs) if learns else LBFGS(pairs))
 
 
 def named(direction: str) -> Method:

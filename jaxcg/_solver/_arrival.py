@@ -66,6 +66,7 @@ def count(
     # A constant added to f must not end the solve early, so while x moves only its fall counts.
     scale = jnp.where(is_short, jnp.abs(at.f), jnp.minimum(jnp.abs(at.f), fallen))
     is_idle = (gain <= eps * scale) | (peaks.creep == 0)
+    is_idle |= is_first & _is_exact_fit(at, peaks, eps) & (peaks.stir == 0)
     # Where x and f both tend to 0, the fall is the only scale left.
     is_quiet = (gain <= max(_QUIET, _ROUNDINGS * eps) * scale + eps**2 * fallen) | (peaks.stir == 0)
 
@@ -73,11 +74,17 @@ def count(
     is_noise = -p.hd * search.steady_step <= p.noise + _ROUNDINGS * eps * peaks.leverage
     is_sound = (search.accepted_step > 0) | (is_noise & (search.bracket.high.value < jnp.inf))
     is_informed = (peaks.blind == 0) | (peaks.creep == 0) | (p.step == 0)
-    counts = (is_sound & is_informed) | _is_near_fit(at, peaks, eps)
+    is_near_fit = _is_near_fit(at, peaks, eps)
     is_answer = is_first & (_is_level(at, peaks, eps) | _is_exact_fit(at, peaks, eps))
+
+    def extend(run: Array, holds: Array, suffices: Array) -> Array:
+        longer = jnp.where(suffices, _ENOUGH, run + 1)
+        longer = jnp.where(is_informed | is_near_fit, longer, run)
+        return jnp.where(holds & (is_sound | is_near_fit), longer, 0)
+
     return Calm(
-        quiet=jnp.where(is_quiet & counts, jnp.where(is_first, _ENOUGH, calm.quiet + 1), 0),
-        idle=jnp.where(is_idle & counts, jnp.where(is_answer, _ENOUGH, calm.idle + 1), 0),
+        quiet=extend(calm.quiet, is_quiet, is_first),
+        idle=extend(calm.idle, is_idle, is_answer),
         gained=gained,
         is_sound=is_sound,
     )
@@ -108,6 +115,7 @@ def prepare(search: Search, calm: Calm, at: Iteration, peaks: Signs, eps: float)
 
     scale = jnp.minimum(jnp.abs(at.f), jnp.where(is_first, jnp.inf, _fallen(calm.gained, at)))
     negligible = eps * (scale + _ROUNDINGS * peaks.leverage)
+    negligible = jnp.where(is_first & _is_near_fit(at, peaks, eps), jnp.inf, negligible)
     return search._replace(step=jnp.minimum(search.step, reach), reach=reach, negligible=negligible)
 
 

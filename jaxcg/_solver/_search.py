@@ -13,7 +13,7 @@ from jaxcg._vectors import _tree
 
 _REACH = 0.3  # Of the size of x: the longest first trial.
 _STRIDE = 5.0  # Beyond that, how many times longer a trial may be than the last.
-_TRIALS_IN_NOISE = 3  # With no tolerance to meet, a search for less than the noise ends early.
+_TRIALS_IN_NOISE = 2  # With no tolerance to meet, a search for less than the noise ends early.
 _COLLAPSED = 4  # A bracket this many roundings wide has no step left in it.
 
 
@@ -142,7 +142,7 @@ def _next_phase(
     )
     if setup.judges_arrival:
         most_to_gain = -line.start.slope * now.bracket.high.step
-        exhausted |= (now.trials >= _TRIALS_IN_NOISE) & (most_to_gain <= now.negligible)
+        exhausted |= (now.trials >= _TRIALS_IN_NOISE) & (most_to_gain < now.negligible)
     cases = [(state.is_in(Phase.TRIAL) & ~accepted & ~exhausted, Phase.TRIAL)]
     if setup.method.accelerate:
         leaps = accepted & (trial.slope > line.start.slope) & (now.trials + 2 <= allowed)

@@ -103,10 +103,10 @@ class _Writer:
             if flag is None:
                 return "np.where({0}, {2}, {1})".format(*names)
             return f"{names[2]} if {self.name(flag)} else {names[1]}"
+        if kind == "convert_element_type" and first.dtype == result.dtype:
+            return names[0]
         if kind == "convert_element_type" and first.dtype.kind != "c":
-            return (
-                names[0] if first.dtype == result.dtype else f"{names[0]}.astype('{result.dtype}')"
-            )
+            return f"{self._constant(result.dtype.type)}({names[0]})"
         if kind == "bitcast_convert_type" and first.shape == result.shape:
             return f"{names[0]}.view('{result.dtype}')"
         if kind == "div" and result.dtype.kind in "fc":

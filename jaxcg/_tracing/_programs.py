@@ -143,7 +143,7 @@ def call(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
 
 def on_host(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
     """One of our functions in NumPy, for arguments with the shapes and types of these."""
-    types = tuple(map(jax.typeof, jax.tree.leaves(examples)))
+    types = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(examples))
     key = function, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
     return _kept(key, examples, lambda: _on_host.translate(function, *examples))
 
