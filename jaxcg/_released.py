@@ -24,7 +24,10 @@ _MOVED = {
     "_searches": "_parts._searches",
     "_status": "_solver._status",
 }
-_RENAMED = {"_health": {"Health": _state.Health}, "_iteration": {"State": _state.Iteration}}
+_RENAMED: dict[str, dict[str, type]] = {
+    "_health": {"Health": _state.Health},
+    "_iteration": {"State": _state.Iteration},
+}
 
 
 def register() -> None:

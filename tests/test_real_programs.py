@@ -162,3 +162,20 @@ def test_export_and_serialise():
     assert isinstance(res, jaxcg.Result)
     assert isinstance(res.history, jaxcg.History)
     np.testing.assert_array_equal(res.x, solve(x0).x)
+
+
+def test_the_advice_of_each_status_works():
+    def stiff(x):
+        return jnp.sum(weights * (x - 1) ** 2)
+
+    weights, x0 = np.logspace(0, 4, 300, dtype="float32"), np.zeros(300)
+    for limit in ({"maxiter": 20}, {"maxfev": 20}):
+        cut = minimize(stiff, x0, **limit)
+        assert not cut.success
+        assert minimize(stiff, x0, state=cut.state).success
+    assert minimize(stiff, x0, maxiter=20, precondition=1 / weights).success
+
+    assert minimize(bumpy, BUMPY_START, gtol=1e-10).status == Status.PRECISION_LIMIT
+    assert minimize(bumpy, BUMPY_START, gtol=1e-4).success
+    with jax.enable_x64(True):
+        assert minimize(bumpy, BUMPY_START, gtol=1e-10).success

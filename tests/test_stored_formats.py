@@ -10,6 +10,7 @@ import scipy.optimize
 
 import jaxcg
 from tests.objectives import BUMPY_START, bumpy
+from tests.test_stepwise import train
 
 STORED = Path(__file__).parent / "data" / "format_1"
 
@@ -30,7 +31,10 @@ def minimiser():
     ).x
 
 
-@pytest.mark.parametrize(("name", "options"), [("default", {}), ("lbfgs", {"method": "lbfgs"})])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("default", {}), ("lbfgs", {"method": "lbfgs"}), ("dense", {}), ("scaled", {})],
+)
 def test_solver_state_after_five_iterations(name, options):
     stored = read(f"minimize_{name}")
     state = {"version": stored.pop("version")}
@@ -72,6 +76,16 @@ def test_optax_state_after_five_updates(make):
         np.testing.assert_allclose(resumed, steps(optimiser, **fresh, count=8)[0], atol=1e-9)
     else:  # Its search may be tuned, so only the end of the path is fixed.
         np.testing.assert_allclose(steps(optimiser, **loaded, count=60)[0], minimiser(), atol=1e-5)
+
+
+def test_stepwise_state_in_the_middle_of_a_solve():
+    optimiser, stored = jaxcg.stepwise_cg("hz"), read("stepwise_cg")
+    fresh = {"x": BUMPY_START, "state": optimiser.init(BUMPY_START)}
+    loaded = jax.tree.map_with_path(lambda path, _: stored.pop(path_name(path)), fresh)
+    assert not stored
+    state, _ = train(optimiser, bumpy, loaded["x"], 150, state=loaded["state"])
+    assert state.count == 156
+    np.testing.assert_allclose(state.best_params, minimiser(), atol=1e-5)
 
 
 def test_benchmark_rows(tmp_path):

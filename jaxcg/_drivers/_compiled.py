@@ -71,7 +71,7 @@ def _trace_callback(
         answer = callback(iterate._replace(x=objective.held.fill(iterate.x)))
         return _checks.real_scalar("callback", answer is not None and answer).astype(bool)
 
-    count = jax.ShapeDtypeStruct((), jnp.int32)
+    count: Any = jax.ShapeDtypeStruct((), jnp.int32)
     example = Iterate(x0, like.value, x0, like.aux, count, count)
     return _programs.capture(_closure.trace(stops, None, example))
 

@@ -83,7 +83,7 @@ class Loop:
         return self._call_back(run._replace(state=state))
 
     def _call_back(self, run: Run) -> Run:
-        if self.callback is None:
+        if self.callback is None or run.reported is None:
             return run
         at = run.state.at
         is_due = run.state.reading.is_latest & (at.nit > run.reported)

@@ -101,7 +101,7 @@ def nonlinear_cg(
         x, held = split_params(params)
         keywords = _optax_arguments.keywords_for(value_fn, extra)
         if not _tree.size(x):
-            return updates, state
+            return _optax_arguments.as_updates(x, updates, held), state
         grad = _optax_arguments.gradient_of("grad", grad, x, held)
         passed = held.select(updates)
         passed = passed if _checks.has_layout(passed, x) else grad

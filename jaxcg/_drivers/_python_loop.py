@@ -49,17 +49,18 @@ def solve(
     try:
         while True:
             state = solver.advance(latest)
-            at, nfev = state.at, np.int64(earlier_calls + objective.calls)
+            at, nfev = state.at, to_numpy(earlier_calls + objective.calls)
             if history is not None and not state.is_midway:
                 _history.write(history, state._replace(at=at._replace(nfev=nfev)), first)
             if bar is not None:
                 bar.show(at.nit - first, options.maxiter, state.reading.value, state.reading.norm)
             is_due = at.nit > reported and (state.reading.is_latest or not options.looks)
             if callback is not None and is_due:
-                x, grad = jax.tree.map(np.array, (at.x, latest.grad))
+                grad = latest.grad if state.reading.is_latest else jax.tree.map(np.conj, at.g)
+                x, grad = jax.tree.map(np.array, (at.x, grad))
                 x = objective.given.held.fill(x)
                 iterate = Iterate(x, state.reading.value, grad, latest.aux, at.nit, nfev)
-                reported, is_stopped = at.nit, bool(callback(iterate))
+                reported, is_stopped = int(at.nit), bool(callback(iterate))
             if is_stopped and state.is_running and not state.reading.is_latest:
                 solver.look()
             elif is_stopped or not state.is_running:

@@ -65,7 +65,7 @@ def scale_by_cg(beta: str | BetaFunction = "hz") -> optax.GradientTransformation
         x, held = split_params(params)
         _optax_arguments.keywords_for(extra.get("value_fn"), extra)
         if not _tree.size(x):
-            return updates, state
+            return _optax_arguments.as_updates(x, updates, held), state
         g = _optax_arguments.gradient_of("The gradient", updates, x, held)
         h, d = state.last_gradient, state.direction
         s, y = _tree.subtract(x, state.last_params), _tree.subtract(g, h)

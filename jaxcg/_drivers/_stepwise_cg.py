@@ -92,7 +92,7 @@ def stepwise_cg(
         x, held = split_params(params)
         _optax_arguments.keywords_for(extra.get("value_fn"), extra)
         if not _tree.size(x):
-            return updates, state
+            return _optax_arguments.as_updates(x, updates, held), state
         gradient = _optax_arguments.gradient_of("The gradient", updates, x, held)
         step, state = _programs.call(_update, None, options.setup(x), state, x, value, gradient)
         return _optax_arguments.as_updates(step, updates, held), state

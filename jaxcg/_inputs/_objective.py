@@ -86,7 +86,7 @@ def _value_and_aux(returned: Any, has_aux: bool) -> tuple[Array, Tree]:
 
 def _forward_gradient(value_of: Callable[[Tree], Array], x: Tree) -> Tree:
     """One directional derivative for each entry. Leaves keep their shapes and sharding."""
-    leaves, structure = jax.tree.flatten(x)
+    leaves, structure = jax.tree.leaves(x), _tree.structure(x)
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
     places = [_numbered(leaf, start) for leaf, start in zip(leaves, starts, strict=False)]
 

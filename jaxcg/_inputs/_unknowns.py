@@ -14,6 +14,8 @@ from jaxcg._vectors._tree import Tree
 
 def split_start(x0: Tree) -> tuple[Tree, Skeleton]:
     """The unknowns as floating-point arrays, with None for the other leaves, and those leaves."""
+    if x0 is None:
+        raise ValueError("x0 holds no numbers to optimise: None.")
     if _is_typed_out(x0):
         try:
             x0 = np.asarray(x0)
@@ -22,6 +24,8 @@ def split_start(x0: Tree) -> tuple[Tree, Skeleton]:
     elif hasattr(x0, "__array__") and jax.tree_util.all_leaves([x0]) and not is_array(x0):
         x0 = np.asarray(x0)
     x, held = split_params(x0)
+    if not jax.tree.leaves(x):  # Perhaps NNX variables of the user's own kind, picked on purpose.
+        x, held = _split(x0, [*map(_is_inexact, jax.tree.leaves(x0))])
     if not any(leaf.size for leaf in jax.tree.leaves(x)):
         raise ValueError(f"x0 holds no numbers to optimise: {x0!r:.200}.")
     return x, held
@@ -31,8 +35,11 @@ def split_params(params: Tree) -> tuple[Tree, Skeleton]:
     """The same for an optax transformation, whose lists are pytrees and may be empty."""
     if params is None:
         raise ValueError("This transformation needs the parameters: update(grad, state, params).")
+    return _split(params, _moves(params, _is_numeric))
+
+
+def _split(params: Tree, moves: list[bool]) -> tuple[Tree, Skeleton]:
     leaves, structure = jax.tree.flatten(params)
-    moves = _moves(params, _is_numeric)
     held = Skeleton.without(structure, leaves, moves)
     return jax.tree.map(_as_unknown, held.select(params)), held
 

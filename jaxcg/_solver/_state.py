@@ -1,7 +1,8 @@
 """All that a solve remembers between two evaluations.
 
 `Iteration` and `Health` are stored under the names and in the order of their fields, in `res.state`
-and in the optax states. Changing either is a new version of those formats.
+and in the optax states, and `stepwise_cg` stores a whole `State` with no `Calm`. Changing any of
+these is a new version of those formats.
 """
 
 import enum

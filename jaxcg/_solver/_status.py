@@ -36,19 +36,19 @@ MESSAGES = {
     Status.CONVERGED_TO_ROUNDING: "Converged: rounding hides any further progress at this minimum.",
     Status.MAX_ITERATIONS: (
         "Reached the iteration limit. Raise maxiter or go on with state=res.state. If the problem "
-        'is ill-conditioned, try precondition= or method="lbfgs".'
+        "is ill-conditioned, try precondition=."
     ),
     Status.MAX_EVALUATIONS: (
         "Reached the evaluation limit. Raise maxfev or go on with state=res.state."
     ),
     Status.PRECISION_LIMIT: (
-        "Reached the limit of floating-point precision before the tolerance. The point may be as "
-        "good as this precision allows: loosen gtol, set rtol, rescale the problem, or use float64."
+        "Reached the limit of floating-point precision without converging. The point may be as "
+        "good as this precision allows: loosen gtol, or use float64."
     ),
     Status.LINE_SEARCH_FAILED: (
         "The line search found no lower point along a descent direction. Check the gradient, for "
-        "example with jax.test_util.check_grads, and that the objective is smooth, deterministic "
-        "and finite near res.x."
+        "example res.jac against finite differences, and that the objective is smooth, "
+        "deterministic and finite near res.x."
     ),
     Status.NOT_FINITE: (
         "The start, or the value or gradient there, is not finite. Choose another x0, or find the "

@@ -34,7 +34,7 @@ class Fingerprint:
 
     def _jaxpr(self, jaxpr: Any, is_outermost: bool) -> Hashable:
         inputs = [*jaxpr.constvars, *jaxpr.invars]
-        numbers = {variable: number for number, variable in enumerate(inputs)}
+        numbers: dict[Any, Hashable] = {variable: number for number, variable in enumerate(inputs)}
 
         def read(atom: Any) -> Hashable:
             is_literal = isinstance(atom, core.Literal)
@@ -44,8 +44,7 @@ class Fingerprint:
         for equation in jaxpr.eqns:
             operation = self._operation(equation, is_outermost)
             rows.append((operation, tuple(map(read, equation.invars))))
-            for variable in equation.outvars:
-                numbers[variable] = (len(rows), equation.outvars.index(variable))
+            numbers.update((result, (len(rows), k)) for k, result in enumerate(equation.outvars))
         return (*rows, tuple(map(read, jaxpr.outvars)))
 
     def _operation(self, equation: Any, is_outermost: bool) -> Hashable:
@@ -57,7 +56,7 @@ class Fingerprint:
             return repr(equation.ctx), self._jaxpr(inner.jaxpr, is_outermost=True)
         return equation.primitive, repr(equation.ctx), self._option(options)
 
-    def _option(self, value: Any) -> Hashable:
+    def _option(self, value: Any) -> Any:
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             if id(value) not in self._seen:
                 consts = tuple(map(self._array, getattr(value, "consts", ())))

@@ -164,7 +164,7 @@ def _as_reduction(
             winner[home] = lax.select(is_due, result, winner[home])
         return [*winner, lax.select(is_due, _RESULTS, holds)]
 
-    elements = [lax.broadcast(slot, (2,)) for slot in [*slots, _INPUTS]]
+    elements = [lax.broadcast(slot, (2,)) for slot in [*slots, jnp.asarray(_INPUTS)]]
     found = lax.reduce(elements, [np.zeros((), e.dtype) for e in elements], combine, (0,))
     # The compiler's pruning of unused results takes time exponential in the depth of the body.
     found = lax.optimization_barrier(found)

@@ -18,7 +18,9 @@ def estimate(jaxpr: Any) -> float:
 
 def _of_equation(equation: Any) -> float:
     name, options = equation.primitive.name, equation.params
-    shapes = [getattr(atom.aval, "shape", ()) for atom in [*equation.invars, *equation.outvars]]
+    shapes: list[Any] = [
+        getattr(atom.aval, "shape", ()) for atom in [*equation.invars, *equation.outvars]
+    ]
     if inner := [*map(estimate, inner_jaxprs(equation))]:
         trips = {"scan": options.get("length"), "while": _TRIPS}.get(name, 1)
         return trips * (max(inner) if name == "cond" else sum(inner))
