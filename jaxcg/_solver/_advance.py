@@ -83,17 +83,12 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
         initial_norm=jnp.where(event.is_new, norm, state.reading.initial_norm),
         is_latest=is_latest,
     )
-    found, calm = Findings(sizes.size, event.has_moved, jnp.bool_(True), at.status), state.calm
-    search = _search.begin(_search.line_from(setup, at), _search.reach(setup, at, sizes))
+    calm = state.calm
     if calm is not None and signs is not None:
         counted = _arrival.count(calm, at, state.search, p, signs, setup.eps)
         calm = _tree.where(event.stepped, counted, calm)
-        verdict = _arrival.verdict(calm, at, signs, setup.eps)
-        found = found._replace(may_pass=_arrival.has_settled(calm, at, reading), verdict=verdict)
-        search = _arrival.prepare(search, calm, at, signs, setup.eps)
-    phase, status = _stopping.decide(setup, at, reading, found)
-    search = search._replace(step=jnp.where(phase == Phase.TRIAL.value, search.step, 0))
-    concluded = State(at, search, reading, calm, phase, status)
+    arrived = state._replace(at=at, reading=reading, calm=calm)
+    concluded = _stop_or_search(setup, arrived, sizes, signs, event.has_moved)
     concluded = _tree.where(event.has_ended, concluded, state._replace(at=at))
 
     heading = concluded.at.heading
@@ -187,3 +182,21 @@ def _update(
         at = _step.start_over(at, event.misled)
     at, turned = at._replace(memory=memory), turned._replace(memory=memory)
     return _tree.where(event.stepped, turned, at), extra
+
+
+def _stop_or_search(
+    setup: Setup, state: State, sizes: Opening, signs: Signs | None, has_moved: Array
+) -> State:
+    """The state with its next phase, and with the search from its iterate begun."""
+    at, calm = state.at, state.calm
+    found = Findings(sizes.size, has_moved, may_pass=jnp.bool_(True), verdict=at.status)
+    search = _search.begin(_search.line_from(setup, at), _search.reach(setup, at, sizes))
+    if calm is not None and signs is not None:
+        found = found._replace(
+            may_pass=_arrival.has_settled(calm, at, state.reading),
+            verdict=_arrival.verdict(calm, at, signs, setup.eps),
+        )
+        search = _arrival.prepare(search, calm, at, signs, setup.eps)
+    phase, status = _stopping.decide(setup, at, state.reading, found)
+    search = search._replace(step=jnp.where(phase == Phase.TRIAL.value, search.step, 0))
+    return state._replace(search=search, phase=phase, status=status)
