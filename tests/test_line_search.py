@@ -32,7 +32,9 @@ shapes = st.tuples(
 def run(search, phi, first_step):
     """The point at which one search from 0 ends. Values are taken to be exact."""
     zero = jnp.zeros(())
-    setup = dataclasses.replace(Options(Method("fr", search)).setup(zero), eps=0.0)
+    setup = dataclasses.replace(
+        Options(Method("fr", search, first_step="one")).setup(zero), eps=1e-100
+    )
     state = _advance.advance(setup, _advance.start(setup, zero), *jax.value_and_grad(phi)(zero))
     heading = state.at.heading._replace(d=zero + 1, slope=state.at.g, square=zero + 1)
     state = state._replace(

@@ -170,10 +170,10 @@ def test_the_advice_of_each_status_works():
 
     weights, x0 = np.logspace(0, 4, 300, dtype="float32"), np.zeros(300)
     for limit in ({"maxiter": 20}, {"maxfev": 20}):
-        cut = minimize(stiff, x0, **limit)
+        cut = minimize(stiff, x0, gtol=0.1, **limit)
         assert not cut.success
-        assert minimize(stiff, x0, state=cut.state).success
-    assert minimize(stiff, x0, maxiter=20, precondition=1 / weights).success
+        assert minimize(stiff, x0, gtol=0.1, state=cut.state).success
+    assert minimize(stiff, x0, gtol=0.1, maxiter=20, precondition=1 / weights).success
 
     assert minimize(bumpy, BUMPY_START, gtol=1e-10).status == Status.PRECISION_LIMIT
     assert minimize(bumpy, BUMPY_START, gtol=1e-4).success

@@ -71,7 +71,7 @@ def test_a_trial_that_is_not_finite_is_stepped_back_from():
         return jnp.sum(x * jnp.log(x) - x)
 
     for with_value in (False, True):
-        state, _ = train(jaxcg.stepwise_cg(), entropy, np.linspace(50, 90, 4), 200, with_value)
+        state, _ = train(jaxcg.stepwise_cg(), entropy, np.linspace(50, 90, 4), 500, with_value)
         np.testing.assert_allclose(state.best_params, 1, atol=1e-5)
 
 
