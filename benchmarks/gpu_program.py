@@ -67,7 +67,7 @@ def outline(text: str) -> list[Block]:
             if " while(" in line:
                 yield from walk("loop", re.findall(r"(?:condition|body)=%([\w.-]+)", line))
             elif " conditional(" in line:
-                branches = re.split("(?:true|branch)_computation", line, maxsplit=1)[1]
+                branches = " ".join(re.findall(r"_computations?=(\{.*?\}|\S+)", line))
                 for name in re.findall(r"%([\w.-]+)", branches):
                     yield from walk("branch", [name])
 
