@@ -44,7 +44,8 @@ def _run_large(
     if options.quick:
         names, sizes, methods = _common.QUICK_PROBLEMS, [12], dict(list(methods.items())[:2])
     families = [[problems.get(name, n) for name in names] for n in sizes]
-    return _family.run(methods, families, options.folder / f"{file}.jsonl", **settings)
+    # A few problems need a multiple of 3 or 4 unknowns, and so have a few less than the rest.
+    return _family.run(methods, families, options.folder / f"{file}.jsonl", pads=True, **settings)
 
 
 def _report(options: argparse.Namespace, rows: list[Row]) -> None:
@@ -147,12 +148,12 @@ def _against_published(rows: list[Row], path: Path) -> None:
 
 
 def methods(options: argparse.Namespace) -> None:
-    """Every published method on the large problems, and two controls that explain HYBRID."""
-    controls = {
-        "hybrid, beta = 0": dataclasses.replace(METHODS["hybrid"], direction=lambda *_: 0.0),
-        "hybrid, c2 = 0.1": dataclasses.replace(METHODS["hybrid"], line_search="strong-wolfe"),
+    """Every published method on the large problems, and two on the search that is printed."""
+    printed = {
+        f"{name}, as printed": dataclasses.replace(METHODS[name], line_search="weak-wolfe")
+        for name in ("hybrid", "ahybridm")
     }
-    rows = _run_large(options, {**METHODS, **controls}, [1000], "mhs")
+    rows = _run_large(options, {**METHODS, **printed}, [1000], "mhs")
     names = dict.fromkeys(row.solver for row in rows)
 
     def line(name: str) -> list[Any]:

@@ -70,7 +70,7 @@ def minimize(
             method's direction.
         method: A name in `jaxcg.methods.METHODS`, or a `Method`.
         line_search: `"strong-wolfe"`, `"weak-wolfe"`, `"restricted-wolfe"`, `"hager-zhang"`,
-            `"armijo"`, or one from `jaxcg.line_search` with options.
+            `"armijo"`, `"andrei"`, `"conmin"`, or one from `jaxcg.line_search` with options.
         gtol: Success is ‖g‖ ≤ max(gtol, rtol ‖g0‖). With neither given, the solve stops when it has
             arrived, whatever the units of f and x.
         rtol: See `gtol`, which is then 1e-6 in float64 and 1e-4 in float32 unless given.

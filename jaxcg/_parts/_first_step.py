@@ -16,10 +16,11 @@ _MOST_GROWTH = 10
 
 
 class Past(NamedTuple):
-    """Two steps of the last search."""
+    """Two steps of the last search, and what followed it."""
 
     first: Array
     accepted: Array  # Before any acceleration.
+    restarted: Array
 
 
 class Opening(NamedTuple):
@@ -65,6 +66,11 @@ def _same_step(p: StepProducts, past: Past, heading: Heading) -> Array:
     return past.accepted
 
 
+def _same_decrease(p: StepProducts, past: Past, heading: Heading) -> Array:
+    """A restart scales CONMIN's direction anew, as a quasi-Newton step."""
+    return jnp.where(past.restarted, 1, past.accepted * p.hd / heading.slope)
+
+
 def _running_mean(p: StepProducts, past: Past, heading: Heading) -> Array:
     """Exact steps tend to be long and short in turn, so their mean foretells more than the last."""
     # The step that would have been exact, and not the one taken: it can grow after any search.
@@ -79,6 +85,7 @@ FIRST_STEPS = Table(
         "adaptive": FirstStep(_fraction_of_scale(_BOLD), _running_mean, is_cautious=True),
         "same-length": FirstStep(_unit_length, _same_length),
         "hager-zhang": FirstStep(_fraction_of_scale(_CAUTIOUS), _same_step),
+        "conmin": FirstStep(_unit_length, _same_decrease),
         "quasi-newton": FirstStep(_fraction_of_scale(_BOLD), _one),
         "cautious-newton": FirstStep(_fraction_of_scale(_BOLD), _one, is_cautious=True),
         "one": FirstStep(_one, _one),

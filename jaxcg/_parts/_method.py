@@ -12,7 +12,9 @@ from jaxcg._parts._restart import Restart
 from jaxcg._parts._rule import BetaFunction, Rule
 from jaxcg._parts._rules import RULES
 from jaxcg._parts._searches import (
+    Andrei,
     Armijo,
+    Conmin,
     HagerZhang,
     LineSearch,
     RestrictedWolfe,
@@ -22,7 +24,8 @@ from jaxcg._parts._searches import (
 
 LINE_SEARCHES: Table[LineSearch] = Table(
     "line search",
-    {s.label: s for s in (StrongWolfe(), WeakWolfe(), RestrictedWolfe(), HagerZhang(), Armijo())},
+    {s.label: s for s in (StrongWolfe(), WeakWolfe(), RestrictedWolfe(), HagerZhang(), Armijo())}
+    | {"andrei": Andrei(), "conmin": Conmin()},
     aliases=[("zoom", "strong-wolfe")],
 )
 
@@ -35,7 +38,7 @@ class Method:
         direction: A beta rule, by name or as a function, or one of `jaxcg.directions`.
         line_search: A name, or one of `jaxcg.line_search`.
         first_step: The first trial of each search: `"adaptive"`, `"same-length"`,
-            `"hager-zhang"`, `"quasi-newton"`, `"cautious-newton"` or `"one"`.
+            `"hager-zhang"`, `"conmin"`, `"quasi-newton"`, `"cautious-newton"` or `"one"`.
         restart: When to drop the direction.
         accelerate: After each search, move to the secant estimate of the line's minimum and
             evaluate there, unless that point is worse.

@@ -15,7 +15,12 @@ _POWELL, _ANGLE = Restart(powell=0.2), Restart(angle=1e-3)
 
 
 def _andrei(direction: Any, **parts: Any) -> Method:
-    return Method(direction, WeakWolfe(c1=1e-4, c2=0.9), first_step="same-length", **parts)
+    return Method(direction, "andrei", first_step="same-length", **parts)
+
+
+def _shanno_phua(search: Any, **parts: Any) -> Method:
+    restart = Restart(powell=0.2, period=1)
+    return Method(TwoPairBFGS("oren-spedicato"), search, restart=restart, **parts)
 
 
 def _hager_zhang(direction: Any, **parts: Any) -> Method:
@@ -31,17 +36,13 @@ METHODS: Mapping[str, Method] = Table(
         "amdyc": _andrei(ScaledDaiYuan("conjugacy"), restart=_ANGLE, accelerate=True),
         "ncg": Method("ncg", "restricted-wolfe", first_step="same-length"),
         "ncg-wwp": Method("ncg", WeakWolfe(c1=0.1, c2=0.9), first_step="same-length"),
-        "nk1": _andrei("nk1"),
+        "nk1": Method("nk1", "weak-wolfe", first_step="same-length"),
         "mhs": Method("mhs", "armijo", first_step="one"),
         "mhs+": _hager_zhang("mhs+"),
         "yao": _hager_zhang(ThreeTerm()),
         "cg-descent": _hager_zhang("hz", restart=Restart(period=6)),
-        "conmin": Method(
-            TwoPairBFGS("oren-spedicato"),
-            StrongWolfe(c2=0.9),
-            first_step="same-length",
-            restart=Restart(powell=0.2, period=1),
-        ),
+        "conmin": _shanno_phua("conmin", first_step="conmin"),
+        "conmin-as-printed": _shanno_phua(StrongWolfe(c2=0.9), first_step="same-length"),
         "ascalcg": _andrei(TwoPairBFGS("spectral"), restart=_POWELL, accelerate=True),
         "lbfgs": Method(LBFGS(memory=10), StrongWolfe(c2=0.9), first_step="quasi-newton"),
     },

@@ -32,7 +32,7 @@ class LineSearch(abc.ABC):
     max_trials: int = 50
     max_step: float = math.inf
 
-    label: ClassVar[str]  # Its name as `line_search=` and in stored states.
+    label: ClassVar[str]  # Its name in stored states.
 
     def __post_init__(self) -> None:
         _checks.between("c1", self.c1, 0, 1)
@@ -127,6 +127,30 @@ class StrongWolfe(_Zoom):
 
     def accepts(self, line: Line, trial: Point, count: Array) -> Array:
         return self._decreases(line, trial) & (jnp.abs(trial.slope) <= -self.c2 * line.start.slope)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conmin(StrongWolfe):
+    """After the search of CONMIN: strong Wolfe, and a first trial must be all but exact.
+
+    Attributes:
+        first_c2: The curvature constant of the first trial. CONMIN takes its stopping tolerance.
+    """
+
+    c2: float = 0.9
+    first_c2: float = 1e-6
+
+    def accepts(self, line: Line, trial: Point, count: Array) -> Array:
+        is_flat = jnp.abs(trial.slope) <= -self.first_c2 * line.start.slope
+        return super().accepts(line, trial, count) & (is_flat | (count > 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Andrei(Conmin):
+    """After Andrei's form of that search, whose first trial need only halve the slope."""
+
+    first_c2: float = 0.5
+    label = "weak-wolfe"  # Stored states of his methods name the search that his papers print.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -71,7 +71,7 @@ def turn(
     heading = _tree.where(refused, steepest(p.gg), proposed)
 
     searched = jnp.where(search.accepted_step > 0, search.accepted_step, p.step)
-    past = Past(first=at.first_step, accepted=searched)
+    past = Past(first=at.first_step, accepted=searched, restarted=due | (at.nit == 0))
     first_step = FIRST_STEPS[setup.method.first_step].following(p, past, heading)
     usable = (heading.slope < 0) & (first_step > 0) & jnp.isfinite(heading.slope * first_step)
 

@@ -29,6 +29,7 @@ def run(
     maxiter: int = 20_000,
     path: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    repeats: int = 7,
 ) -> list[Row]:
     """Run every solver on every problem at every size.
 
@@ -53,6 +54,7 @@ def run(
         path: A file to which each row is added as it finishes. Rows already there, matched by
             label, problem and size, are not run again.
         progress: Show a progress bar.
+        repeats: The most times that a quick solve is timed. The best time is kept.
 
     Returns:
         The rows that were asked for.
@@ -65,6 +67,7 @@ def run(
     _checks.at_least("gtol", gtol, 0)
     _checks.at_least("norm", norm, 1)
     _checks.whole_number("maxiter", maxiter, 0)
+    _checks.whole_number("repeats", repeats, 1)
     settings = {"gtol": float(gtol), "norm": float(norm), "maxiter": int(maxiter)}
     by_label, cases = _solvers.labelled(solvers, settings), _cases(problems, sizes)
 
@@ -82,7 +85,7 @@ def run(
                 if (key := (label, case.name, case.n)) in rows:
                     continue
                 bar.set_postfix_str(f"{label} on {case.name}, n={case.n}")
-                rows[key] = _attempt(label, solver, case, evaluate, gtol, norm)
+                rows[key] = _attempt(label, solver, case, evaluate, gtol, norm, repeats)
                 if path is not None:
                     _rows.append(Path(path), rows[key])
                 bar.update()
@@ -125,9 +128,10 @@ def _attempt(
     evaluate: Callable[..., Any],
     gtol: float,
     norm: float,
+    repeats: int,
 ) -> Row:
     try:
-        answer, compile_time, solve_time = _solvers.measure(solver, case.fun, case.x0)
+        answer, compile_time, solve_time = _solvers.measure(solver, case.fun, case.x0, repeats)
         record = answer if _is_record(answer, case.x0) else {"x": answer}
         x = _field(record, "x")
         _checks.same_layout("The point that a solver returns", x, "x0", case.x0)

@@ -28,7 +28,6 @@ _NAMED: Table[Method | None] = Table(
 )
 
 _LONG_ENOUGH = 0.1  # Seconds. A quicker solve is repeated, and the best time is kept.
-_MOST_REPEATS = 7
 
 
 class Timed(NamedTuple):
@@ -107,14 +106,14 @@ def _clock(work: Callable[[], Any]) -> tuple[Any, float]:
     return answer, time.perf_counter() - began
 
 
-def measure(solver: Solver, fun: Any, x0: Any) -> Timed:
+def measure(solver: Solver, fun: Any, x0: Any, most_repeats: int) -> Timed:
     """Time a solver's compiling and solving apart."""
     first, first_time = _clock(lambda: solver(fun, x0))
     is_staged = callable(first)
     solve = first if is_staged else functools.partial(solver, fun, x0)
     answer, best = _clock(solve)
     spent, repeats = best, 1
-    while spent < _LONG_ENOUGH and repeats < _MOST_REPEATS:
+    while spent < _LONG_ENOUGH and repeats < most_repeats:
         _, seconds = _clock(solve)
         best, spent, repeats = min(best, seconds), spent + seconds, repeats + 1
     return Timed(answer, first_time if is_staged else max(first_time - best, 0.0), best)
