@@ -95,6 +95,20 @@ def mean_ratio(
     return statistics.geometric_mean(ratios) if ratios else float("nan")
 
 
+def time_table(rows: Sequence[Row]) -> None:
+    """Print each solver's time on each problem, relative to the first's, and its evaluations."""
+    solvers = dict.fromkeys(row.solver for row in rows)
+    base = of(rows, rows[0].solver)
+
+    def cell(row: Row, first: Row) -> str:
+        return f"{row.solve_time / first.solve_time:.2f} ({row.nfev})" if row.solved else "fails"
+
+    table(
+        ["time (evaluations)", *(f"{row.problem}, n = {row.n}" for row in base)],
+        ([solver, *map(cell, of(rows, solver), base)] for solver in solvers),
+    )
+
+
 def best_time(work: Callable[[], Any], repeats: int = 7) -> tuple[Any, float]:
     """What the work returns, and the least of several times in seconds. Long work runs once."""
     times: list[float] = []

@@ -76,14 +76,20 @@ def cg_descent(fun: Objective, x0: Array, gtol: float, maxiter: int, **options: 
     return solve
 
 
-def _scipy(method: str, fun: Objective, x0: Array, **options: Any) -> Solve:
+def by_scipy(method: str, fun: Objective, x0: Array, bounds: Any = None, **options: Any) -> Solve:
+    """`scipy.optimize.minimize`."""
     objective = _FromPython(fun, x0)
 
     def solve() -> dict[str, Any]:
         objective.calls = 0
         with warnings.catch_warnings(action="ignore"):
             result = scipy.optimize.minimize(
-                objective.both, objective.x0, jac=True, method=method, options=options
+                objective.both,
+                objective.x0,
+                jac=True,
+                method=method,
+                bounds=bounds,
+                options=options,
             )
         return {"x": result.x, "nit": result.nit, "nfev": objective.calls}
 
@@ -92,12 +98,12 @@ def _scipy(method: str, fun: Objective, x0: Array, **options: Any) -> Solve:
 
 def scipy_cg(fun: Objective, x0: Array, gtol: float, maxiter: int) -> Solve:
     """SciPy's Polak–Ribière."""
-    return _scipy("CG", fun, x0, gtol=gtol, maxiter=maxiter)
+    return by_scipy("CG", fun, x0, gtol=gtol, maxiter=maxiter)
 
 
 def scipy_lbfgsb(fun: Objective, x0: Array, gtol: float, maxiter: int) -> Solve:
     """SciPy's L-BFGS-B."""
-    return _scipy("L-BFGS-B", fun, x0, gtol=gtol, ftol=0, maxiter=maxiter, maxfun=10**9)
+    return by_scipy("L-BFGS-B", fun, x0, gtol=gtol, ftol=0, maxiter=maxiter, maxfun=10**9)
 
 
 def _unfinished(grad: Array, nfev: Array, gtol: float, maxiter: int) -> Array:

@@ -7,7 +7,6 @@ from jax import Array
 from benchmarks import _common
 from benchmarks._solvers import DEFAULT, HZ, PEERS
 from jaxcg import benchmark
-from jaxcg.benchmark import Row
 from jaxcg.problems import Problem
 
 
@@ -86,16 +85,7 @@ def main() -> None:
     solvers = {"jaxcg": DEFAULT, "jaxcg hz": HZ, **{name: PEERS[name] for name in options.peers}}
     if options.quick:
         solvers = {"SciPy CG": PEERS["SciPy CG"]}
-    rows = benchmark.run(solvers, cases, path=folder / "applications.jsonl")
-    base = _common.of(rows, next(iter(solvers)))
-
-    def cell(row: Row, first: Row) -> str:
-        return f"{row.solve_time / first.solve_time:.2f} ({row.nfev})" if row.solved else "fails"
-
-    _common.table(
-        ["time (evaluations)", *(f"{case.name}, n = {case.n}" for case in cases)],
-        ([solver, *map(cell, _common.of(rows, solver), base)] for solver in solvers),
-    )
+    _common.time_table(benchmark.run(solvers, cases, path=folder / "applications.jsonl"))
 
 
 if __name__ == "__main__":

@@ -52,14 +52,12 @@ def test_callbacks_follow_scipys_rules():
 @pytest.mark.parametrize(
     "limits",
     [
-        {"bounds": [(0, 1)] * 3},
-        {"bounds": optimize.Bounds(0, 1)},
         {"constraints": {"type": "eq", "fun": sum}},
         {"constraints": [optimize.LinearConstraint(np.eye(3), 0, 1)]},
     ],
 )
-def test_bounds_and_constraints_are_refused(limits):
-    with pytest.raises(ValueError, match="cannot take bounds or constraints"):
+def test_constraints_are_refused(limits):
+    with pytest.raises(ValueError, match="cannot take constraints"):
         solve(rosenbrock, **limits)
 
 

@@ -24,6 +24,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def any_traced(*trees: Any) -> bool:
+    """Whether any leaf of these is traced."""
+    return any(map(is_traced, jax.tree.leaves(trees)))
+
+
 def at_least(name: str, value: Any, low: float) -> None:
     """Require low <= value."""
     if not float(_scalar(name, value)) >= low:

@@ -67,7 +67,7 @@ def _differentiable(
         d_theta = {i: dt for i, dt in enumerate(tangents[1]) if not isinstance(dt, SymbolicZero)}
 
         given = solution.x, theta, scaling
-        is_eager = not any(map(_checks.is_traced, jax.tree.leaves(given)))
+        is_eager = not _checks.any_traced(given)
         is_staged = _checks.is_traced(lax.neg(np.int32(0)))  # Under jit, even this is traced.
         chosen = replace(options, explain=not is_staged) if options.explain is None else options
         linear = partial(_tangents, objective, precondition, chosen)

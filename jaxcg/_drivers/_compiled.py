@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._base import _checks
-from jaxcg._derivatives import _implicit
+from jaxcg._derivatives import _implicit, _on_bounds
 from jaxcg._derivatives._linear_solve import LinearSolve
 from jaxcg._drivers._loop import Loop
 from jaxcg._inputs._objective import Evaluation, Objective
@@ -17,6 +17,7 @@ from jaxcg._inputs._options import Options
 from jaxcg._outputs import _checkpoint, _history, _result
 from jaxcg._outputs._progress import Bar
 from jaxcg._outputs._result import Iterate, Outputs, Result
+from jaxcg._solver import _path
 from jaxcg._solver._setup import Setup
 from jaxcg._tracing import _closure, _programs
 from jaxcg._tracing._closure import Closure
@@ -35,29 +36,37 @@ def solve(
     linear_solve: LinearSolve,
 ) -> Result:
     """Run the program that fits the objective's trace, and the user's other functions."""
-    _show_the_start(objective, closure, x0)
     setup = options.setup(x0, closure.returns.value)
+    _show_the_start(objective, closure, setup, x0)
     watcher = callback and _trace_callback(callback, objective, x0, closure.returns)
     arguments = setup, _programs.capture(closure), watcher, x0, stored
     # The solver steps back from NaN, and uses it for what does not exist. Neither is a fault.
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
         result = _programs.call(minimize, outputs, *jax.tree.map(_held_fixed, arguments))
-    if not any(map(_checks.is_traced, closure.data)):
+    if not _checks.any_traced(closure.data, options.box):
         return result
+    return _with_derivatives(result, closure, options, linear_solve)
 
-    solution = _implicit.Solution(result.x, result.fun, result.aux)
+
+def _with_derivatives(
+    result: Result, objective: Closure, options: Options, linear_solve: LinearSolve
+) -> Result:
+    face = options.box and _on_bounds.face_of(options.box, result.x, result.jac)
     x, fun, aux = _implicit.attach(
-        solution, closure, options.trace_preconditioner(x0), linear_solve
+        _implicit.Solution(result.x, result.fun, result.aux),
+        face.restrict(objective, result.x) if face else objective,
+        options.trace_preconditioner(result.x),
+        linear_solve,
     )
-    return dataclasses.replace(result, x=x, fun=fun, aux=aux)
+    return dataclasses.replace(result, x=face.place(x) if face else x, fun=fun, aux=aux)
 
 
-def _show_the_start(objective: Objective, closure: Closure, x0: Tree) -> None:
+def _show_the_start(objective: Objective, closure: Closure, setup: Setup, x0: Tree) -> None:
     """For someone who is debugging, evaluate at x0 outside the compiled loop too."""
     settings: Any = jax.config
     is_debugging = settings.jax_debug_nans or settings.jax_debug_infs or settings.jax_disable_jit
-    if is_debugging and not any(map(_checks.is_traced, [*closure.data, *jax.tree.leaves(x0)])):
-        objective(x0)
+    if is_debugging and not _checks.any_traced(closure.data, x0, setup.box):
+        objective(_path.inside(setup, x0))
 
 
 def _held_fixed(leaf: Any) -> Any:

@@ -10,7 +10,7 @@ import jax
 from jaxcg._base import _checks
 from jaxcg._derivatives._linear_solve import LinearSolve
 from jaxcg._drivers import _compiled, _python_loop
-from jaxcg._inputs import _objective, _options, _python_objective, _unknowns
+from jaxcg._inputs import _bounds, _objective, _options, _python_objective, _unknowns
 from jaxcg._inputs._objective import Objective
 from jaxcg._inputs._options import Options
 from jaxcg._inputs._python_objective import PythonObjective
@@ -36,6 +36,7 @@ def minimize(
     beta: str | BetaFunction | None = None,
     method: str | Method | None = None,
     line_search: str | LineSearch | None = None,
+    bounds: tuple[Tree, Tree] | None = None,
     gtol: float | None = None,
     rtol: float = 0.0,
     norm: float = math.inf,
@@ -57,7 +58,7 @@ def minimize(
     conjugate gradient where it does not. `res.method` says which.
 
     It works under `jit`, `vmap` and `grad`. `res.x`, `res.fun` and `res.aux` have derivatives
-    with respect to `args` and to whatever `fun` closes over. Each call traces `fun` as it is
+    with respect to `args`, `bounds` and whatever `fun` closes over. Each call traces `fun` as it is
     now, and compiles only if no earlier call traced the same program.
 
     Args:
@@ -71,6 +72,8 @@ def minimize(
         method: A name in `jaxcg.methods.METHODS`, or a `Method`.
         line_search: `"strong-wolfe"`, `"weak-wolfe"`, `"restricted-wolfe"`, `"hager-zhang"`,
             `"armijo"`, `"andrei"`, `"conmin"`, or one from `jaxcg.line_search` with options.
+        bounds: `(lower, upper)`, each None, a number, or a pytree that fits `x0`. Nothing outside
+            them is evaluated, and g below is then the projected gradient.
         gtol: Success is ‖g‖ ≤ max(gtol, rtol ‖g0‖). With neither given, the solve stops when it has
             arrived, whatever the units of f and x.
         rtol: See `gtol`, which is then 1e-6 in float64 and 1e-4 in float32 unless given.
@@ -106,13 +109,15 @@ def minimize(
     chosen = resolve(beta, method, line_search)
     with jax.enable_x64(_has_x64() or not jit):
         x, held = _unknowns.split_start(x0)
+        precondition = held.select(precondition)
+        box = _bounds.read(bounds, x, held, precondition)
     _check_options(fun, callback, norm, linear_solve)
     jac = _objective.read_jac(jac) if jit else _python_objective.read_jac(jac)
-    precondition = held.select(precondition)
     _precondition.check(precondition, x)
     options = Options(
         method=chosen,
         precondition=precondition,
+        box=box,
         gtol=None if gtol is None else _options.tolerance("gtol", gtol),
         rtol=_options.tolerance("rtol", rtol),
         norm=float(norm),
@@ -122,16 +127,14 @@ def minimize(
     )
     history_plan = _history.plan(maxiter) if history else None
     stored_label = None if state is None else _checkpoint.read_label(state)
-    if not jit and any(
-        map(_checks.is_traced, jax.tree.leaves((x, args, gtol, rtol, maxiter, maxfev)))
-    ):
+    if not jit and _checks.any_traced(x, args, box, gtol, rtol, maxiter, maxfev):
         raise TypeError(_python_objective.NOT_UNDER_JAX)
 
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
     objective = Objective(fun, jac, bool(has_aux), args, held)
     closure = objective.trace(x) if jit else None
     if beta is None and method is None and line_search is None:
-        chosen = _default_method(x, closure, precondition is not None, stored_label)
+        chosen = _default_method(x, closure, options, stored_label)
     outputs = Outputs(
         _checkpoint.label(chosen, precondition is not None), history_plan, bool(progress)
     )
@@ -143,18 +146,18 @@ def minimize(
         result = _compiled.solve(objective, closure, *task, linear_solve or LinearSolve())
     else:
         with jax.enable_x64(_has_x64() or _tree.real_dtype(x) == "float64"):
-            result = _python_loop.solve(PythonObjective(objective), *task)
+            result = _python_loop.solve(PythonObjective(objective, box), *task)
     return dataclasses.replace(result, x=held.fill(result.x))
 
 
 def _default_method(
-    x: Tree, closure: Closure | None, is_preconditioned: bool, stored_label: str | None
+    x: Tree, closure: Closure | None, options: Options, stored_label: str | None
 ) -> Method:
     if stored_label is not None:
         return _default.named(stored_label.split()[0])
     # A call into Python costs more than any pairs.
     work = math.inf if closure is None else _work.estimate(closure.jaxpr)
-    return _default.choose(x, work, is_preconditioned)
+    return _default.choose(x, work, options.precondition is not None, options.box is not None)
 
 
 def _has_x64() -> bool:

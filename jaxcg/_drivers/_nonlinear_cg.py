@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcg._base import _checks
 from jaxcg._drivers import _stages
-from jaxcg._inputs import _optax_arguments
+from jaxcg._inputs import _bounds, _optax_arguments
 from jaxcg._inputs._objective import Objective
 from jaxcg._inputs._options import Options
 from jaxcg._inputs._unknowns import split_params
@@ -25,6 +25,7 @@ from jaxcg._solver._state import Iteration, Phase, State
 from jaxcg._tracing import _programs
 from jaxcg._tracing._programs import Traced
 from jaxcg._vectors import _precondition, _tree
+from jaxcg._vectors._box import Box
 from jaxcg._vectors._tree import Tree
 
 STATE_VERSION = 1
@@ -39,7 +40,7 @@ class NonlinearCGState(NamedTuple):
     grad: Tree
     learning_rate: Array
     num_linesearch_steps: Array
-    solver: Iteration  # Without x and g, which the caller holds.
+    solver: Iteration  # Without g, which the caller holds, and with x only if there are bounds.
 
 
 def nonlinear_cg(
@@ -48,6 +49,7 @@ def nonlinear_cg(
     method: str | Method | None = None,
     line_search: str | LineSearch | None = None,
     precondition: Callable[[Tree], Tree] | Tree | None = None,
+    bounds: tuple[Tree, Tree] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear conjugate gradient with its line search, as a drop-in for `optax.lbfgs()`.
 
@@ -74,9 +76,10 @@ def nonlinear_cg(
     chosen = dataclasses.replace(resolve(beta, method, line_search), interpolate=False)
 
     def init(params: Tree) -> NonlinearCGState:
-        x, _ = split_params(params)
+        x, held = split_params(params)
         if _tree.size(x):
             _precondition.check(precondition, x)
+        box = _bounds.read(bounds, x, held, precondition)
         solver = _step.blank(direction_of(chosen), x, _tree.real_dtype(x))
         return NonlinearCGState(
             version=jnp.int32(STATE_VERSION),
@@ -85,7 +88,7 @@ def nonlinear_cg(
             grad=solver.g,
             learning_rate=solver.last_step,
             num_linesearch_steps=jnp.int32(0),
-            solver=solver._replace(x=None, g=None),
+            solver=solver._replace(x=None if box is None else x, g=None),
         )
 
     def update(
@@ -106,7 +109,8 @@ def nonlinear_cg(
         passed = held.select(updates)
         passed = passed if _checks.has_layout(passed, x) else grad
         objective = Objective(_call_with, None, False, (value_fn, keywords), held).trace(x)
-        arguments = Options(chosen, precondition).setup(x), _programs.capture(objective)
+        box = _bounds.read(bounds, x, held, precondition)
+        arguments = Options(chosen, precondition, box).setup(x), _programs.capture(objective)
         step, state = _programs.call(_iterate, None, *arguments, state, x, value, grad, passed)
         return _optax_arguments.as_updates(step, updates, held), state
 
@@ -133,14 +137,16 @@ def _iterate(
     frozen = jax.tree.map(lambda update, entry: (update == 0) & (entry != 0), passed, grad)
 
     def free(vector: Tree) -> Tree:
-        return jax.tree.map(lambda is_frozen, leaf: jnp.where(is_frozen, 0, leaf), frozen, vector)
+        return _tree.without(frozen, vector)
 
     def steer(at: Iteration) -> Iteration:
         return at._replace(heading=at.heading._replace(d=free(at.heading.d)))
 
-    at = steer(stored.solver._replace(x=x, g=free(grad)))
     # Another value than the last step found means that the caller changed params or the objective.
-    is_new = _health.differs(at.health, value, at.f, setup.eps) | (stored.count == 0)
+    is_new = _health.differs(stored.solver.health, value, stored.solver.f, setup.eps)
+    is_new |= stored.count == 0
+    origin, value = _in_box(setup.box, x, stored.solver.x, value, is_new)
+    at = steer(stored.solver._replace(x=origin, g=free(grad)))
     phase = jnp.where(is_new, jnp.int32(Phase.START), jnp.int32(Phase.CHECK))
     before = _stages.advance(setup, _advance.resume(setup, at, value, value, phase), value, at.g)
     # That evaluation was the caller's, and is not counted.
@@ -157,13 +163,28 @@ def _iterate(
     after = _stages.conclude(setup, searched, free(gradient)).at
 
     length = jnp.where(before.is_running, after.last_step, 0)
-    step = _tree.scale(length, before.at.heading.d)
-    return _tree.where(length > 0, step, _tree.zeros_like(step)), NonlinearCGState(
+    if setup.box is None:
+        step = _tree.scale(length, before.at.heading.d)
+        step = _tree.where(length > 0, step, _tree.zeros_like(step))
+    else:
+        step = setup.box.update_to(x, after.x)
+    return step, NonlinearCGState(
         version=stored.version,
         count=optax.safe_increment(stored.count),
         value=after.f,
         grad=_tree.conj(_tree.where(length > 0, gradient, grad)),
         learning_rate=length,
         num_linesearch_steps=after.nfev - at.nfev,
-        solver=after._replace(x=None, g=None),
+        solver=after._replace(x=None if setup.box is None else after.x, g=None),
     )
+
+
+def _in_box(
+    box: Box | None, x: Tree, meant: Tree, value: Array, is_new: Array
+) -> tuple[Tree, Array]:
+    """Where the search begins, and the value there. NaN spends the update on entering the box."""
+    if box is None:
+        return x, value
+    # The caller's sum may have fallen a rounding short of a bound that the last search reached.
+    snapped = jax.tree.map(jnp.where, box.touches(meant), meant, x)
+    return _tree.where(is_new, x, snapped), jnp.where(box.excludes(x), jnp.nan, value)

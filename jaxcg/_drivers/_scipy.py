@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcg._base import _checks
 from jaxcg._drivers import _python_loop
-from jaxcg._inputs import _options, _scipy_objective
+from jaxcg._inputs import _bounds, _options, _scipy_objective
 from jaxcg._inputs._differences import Differences
 from jaxcg._inputs._options import Options
 from jaxcg._outputs._result import Iterate, Outputs, Result
@@ -19,21 +20,11 @@ from jaxcg._parts._searches import StrongWolfe
 from jaxcg._solver._setup import NO_LIMIT
 from jaxcg._solver._status import MESSAGES, Status
 from jaxcg._vectors import _precondition
+from jaxcg._vectors._box import Box
 
-_OPTIONS = {
-    *(
-        "gtol",
-        "norm",
-        "maxiter",
-        "c1",
-        "c2",
-        "eps",
-        "finite_diff_rel_step",
-        "return_all",
-        "workers",
-    ),
-    *("beta", "method", "line_search", "rtol", "maxfev", "precondition", "progress"),
-}
+_OF_CG = {"gtol", "norm", "maxiter", "c1", "c2", "eps", "finite_diff_rel_step", "return_all"}
+_OF_MINIMIZE = {"beta", "method", "line_search", "rtol", "maxfev", "precondition", "progress"}
+_OPTIONS = {*_OF_CG, *_OF_MINIMIZE, "workers"}
 
 _MESSAGES = MESSAGES | {
     Status.MAX_ITERATIONS: (
@@ -80,8 +71,8 @@ def scipy_method(
     It runs in float64, as SciPy does, whatever JAX's setting. With no `jac` it differentiates an
     objective written in JAX, and takes central differences of any other. `tol` sets `gtol`.
     `options` may hold those of `"CG"`, and these keywords of `minimize`: `beta`, `method`,
-    `line_search`, `rtol`, `maxfev`, `precondition` and `progress`. Bounds and constraints are
-    refused.
+    `line_search`, `rtol`, `maxfev`, `precondition` and `progress`. `bounds` is a `Bounds` or a
+    list of pairs. Constraints are refused.
 
     Returns:
         An `OptimizeResult` of NumPy values, whose `status` is a `jaxcg.Status`.
@@ -93,10 +84,10 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeWarning  # Slow to import, and only SciPy's users need it.
 
-    if bounds is not None or not (constraints is None or constraints in ((), [])):
+    if not (constraints is None or constraints in ((), [])):
         raise ValueError(
-            "jaxcg solves unconstrained problems and cannot take bounds or constraints. Change "
-            'variables so that they hold by themselves, or use method="L-BFGS-B" or "SLSQP".'
+            "jaxcg takes bounds, but cannot take constraints. Change variables so that they hold "
+            'by themselves, or use method="SLSQP".'
         )
     if hess is not None or hessp is not None:
         warnings.warn("jaxcg does not use hess or hessp.", RuntimeWarning, stacklevel=3)
@@ -107,8 +98,12 @@ def scipy_method(
     given = {name: value for name, value in {"gtol": tol, **options}.items() if value is not None}
     x0 = np.array(x0, complex if np.iscomplexobj(x0) else float, ndmin=1)
     _precondition.check(given.get("precondition"), x0)
+    with jax.enable_x64(True):
+        sides = _bounds.from_scipy(bounds, x0.size)
+        box = _bounds.read(sides, x0, _scipy_objective.ONE_ARRAY, given.get("precondition"))
+    x0 = x0 if box is None else np.clip(x0, box.lower, box.upper)
     path = [x0] if given.get("return_all") else None
-    chosen, outputs = _read_options(given, x0), Outputs("", None, bool(given.get("progress")))
+    chosen, outputs = _read_options(given, x0, box), Outputs("", None, bool(given.get("progress")))
     watcher = _watcher(callback, path)
 
     args = tuple(args) if isinstance(args, tuple) else (args,)
@@ -116,7 +111,7 @@ def scipy_method(
     with in_float64, _scipy_objective.workers(given.get("workers")) as map_calls:
         steps = given.get("finite_diff_rel_step"), given.get("eps")
         differences = Differences(True, *steps, map_calls)
-        objective = _scipy_objective.build(fun, jac, args, x0, differences, "eps" in given)
+        objective = _scipy_objective.build(fun, jac, args, x0, box, differences, "eps" in given)
         result = _as_scipy(_python_loop.solve(objective, x0, chosen, outputs, watcher, None))
     result.njev = objective.gradients
     if path is not None:
@@ -126,7 +121,7 @@ def scipy_method(
     return result
 
 
-def _read_options(given: dict[str, Any], x0: np.ndarray) -> Options:
+def _read_options(given: dict[str, Any], x0: np.ndarray, box: Box | None) -> Options:
     search = given.get("line_search")
     if search is None and {"c1", "c2"} & set(given):
         search = StrongWolfe(c1=given.get("c1", 1e-4), c2=given.get("c2", 0.4))  # SciPy's defaults.
@@ -136,6 +131,7 @@ def _read_options(given: dict[str, Any], x0: np.ndarray) -> Options:
     return Options(
         method=resolve(given.get("beta"), given.get("method"), search),
         precondition=given.get("precondition"),
+        box=box,
         gtol=_options.tolerance("gtol", given["gtol"]) if "gtol" in given else None,
         rtol=_options.tolerance("rtol", given.get("rtol", 0.0)),
         norm=float(norm),

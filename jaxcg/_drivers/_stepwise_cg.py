@@ -9,8 +9,9 @@ import optax
 from jax import Array
 
 from jaxcg._drivers import _stages
-from jaxcg._inputs import _optax_arguments
+from jaxcg._inputs import _bounds, _optax_arguments
 from jaxcg._inputs._options import Options
+from jaxcg._inputs._skeleton import Skeleton
 from jaxcg._inputs._unknowns import split_params
 from jaxcg._parts import _bracket
 from jaxcg._parts._bracket import Point
@@ -18,7 +19,7 @@ from jaxcg._parts._method import Method
 from jaxcg._parts._methods import resolve
 from jaxcg._parts._rule import BetaFunction
 from jaxcg._parts._searches import LineSearch
-from jaxcg._solver import _advance, _health
+from jaxcg._solver import _advance, _health, _path
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._state import Phase, State
 from jaxcg._tracing import _programs
@@ -49,6 +50,7 @@ def stepwise_cg(
     method: str | Method | None = None,
     line_search: str | LineSearch | None = None,
     precondition: Callable[[Tree], Tree] | Tree | None = None,
+    bounds: tuple[Tree, Tree] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear conjugate gradient for a training loop that hands over only gradients.
 
@@ -72,13 +74,15 @@ def stepwise_cg(
     """
     # The best point is the caller's to keep, so it must be one that was evaluated.
     chosen = dataclasses.replace(resolve(beta, method, line_search), interpolate=False)
-    options = Options(chosen, precondition)
+
+    def options(x: Tree, held: Skeleton) -> Options:
+        return Options(chosen, precondition, _bounds.read(bounds, x, held, precondition))
 
     def init(params: Tree) -> StepwiseCGState:
-        x, _ = split_params(params)
+        x, held = split_params(params)
         if _tree.size(x):
             _precondition.check(precondition, x)
-        solver = _advance.start(options.setup_for_start(x), x)
+        solver = _advance.start(options(x, held).setup_for_start(x), x)
         return _stored(jnp.int32(0), solver, x)
 
     def update(
@@ -94,7 +98,8 @@ def stepwise_cg(
         if not _tree.size(x):
             return _optax_arguments.as_updates(x, updates, held), state
         gradient = _optax_arguments.gradient_of("The gradient", updates, x, held)
-        step, state = _programs.call(_update, None, options.setup(x), state, x, value, gradient)
+        setup = options(x, held).setup(x)
+        step, state = _programs.call(_update, None, setup, state, x, value, gradient)
         return _optax_arguments.as_updates(step, updates, held), state
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -120,7 +125,8 @@ def _update(
     dtype, target = state.at.f.dtype, _advance.point(setup, state)
     value = None if value is None else jnp.asarray(value).astype(dtype)
     offsets = _tree.subtract(x, stored.expected_params), _tree.subtract(x, target)
-    surprise, miss, steepness, *sizes = _tree.peaks(*offsets, gradient, target, state.at.x)
+    free = _path.projected(setup, target, gradient)
+    surprise, miss, steepness, *sizes = _tree.peaks(*offsets, free, target, state.at.x)
     slack = _ROUNDINGS * setup.eps * jnp.maximum(*sizes)
 
     has_changed = ~(steepness <= _WAKING * state.reading.norm)
@@ -129,20 +135,19 @@ def _update(
     is_new = state.is_in(Phase.START) | ~(surprise <= slack) | (~state.is_running & has_changed)
     state = _tree.where(is_new, _advance.start(setup, x), state)
 
-    value = _value_from_slopes(state, gradient) if value is None else value
+    value = _value_from_slopes(setup, state, gradient) if value is None else value
     # Coming back from a far trial, the sum loses digits. One more update then makes up for them.
-    state = _tree.where(
-        is_new | (miss <= slack), _stages.advance(setup, state, value, gradient), state
-    )
-    step = _tree.subtract(_advance.point(setup, state), x)
+    is_there = (is_new | (miss <= slack)) & ~_path.is_outside(setup, x)
+    state = _tree.where(is_there, _stages.advance(setup, state, value, gradient), state)
+    step = _path.update_to(setup, x, _advance.point(setup, state))
     step = _tree.where(_tree.zero_if_finite(step) == 0, step, _tree.zeros_like(step))
     return step, _stored(optax.safe_increment(stored.count), state, _tree.add_scaled(x, 1, step))
 
 
-def _value_from_slopes(state: State, gradient: Tree) -> Array:
+def _value_from_slopes(setup: Setup, state: State, gradient: Tree) -> Array:
     """The trapezoid rule along the line, with f taken as 0 at the start of the solve."""
     search = state.search
-    slope = _tree.dot(gradient, state.at.heading.d).astype(state.at.f.dtype)
+    slope = _path.slope(setup, state.at, search.step, gradient)
     low = search.bracket.low
     estimate = low.value + _bracket.rise_by_slopes(low, Point(search.step, low.value, slope))
     is_known = ~state.is_on_line | state.is_in(Phase.RETURN)

@@ -38,20 +38,30 @@ class Differences:
         return np.where(x + wanted == x, balanced * size, wanted)
 
     def gradient(
-        self, values_at: Callable[..., np.ndarray], x: np.ndarray, value: float, steps: np.ndarray
+        self,
+        values_at: Callable[..., np.ndarray],
+        x: np.ndarray,
+        value: float,
+        steps: np.ndarray,
+        limits: tuple[Any, Any],
     ) -> np.ndarray:
         """The estimate. `values_at(entries)` gives f with each entry of x replaced in turn."""
 
-        def slopes(entries: np.ndarray) -> np.ndarray:
+        def probe(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            entries = np.clip(x + offsets, *limits)
             values = values_at(entries)
             with np.errstate(all="ignore"):
-                return (values - value) / (entries - x)
+                return entries - x, (values - value) / (entries - x)
 
-        ahead = slopes(x + steps)
-        if not self.central:
-            return ahead
-        behind = slopes(x - steps)
-        # At the edge of f's domain, one side is all there is.
-        sound = [np.isfinite(ahead), np.isfinite(behind)]
-        with np.errstate(all="ignore"):
-            return np.select([sound[0] & sound[1], sound[0]], [(ahead + behind) / 2, ahead], behind)
+        # Near a bound, both probes go to the side that has more room.
+        below, above = x - limits[0], limits[1] - x
+        fits = (above >= steps) & ((below >= steps) | (not self.central))
+        inwards = np.where(above >= below, 1, -1) * np.minimum(steps, np.maximum(below, above) / 2)
+        a, slope = probe(np.where(fits, steps, inwards))
+        if self.central:
+            b, other = probe(np.where(fits, -steps, 2 * inwards))
+            with np.errstate(all="ignore"):
+                both = (slope * b - other * a) / (b - a)  # Of the parabola through all three.
+            # At the edge of f's domain, one side is all there is.
+            slope = np.select([np.isfinite(both), np.isfinite(slope)], [both, slope], other)
+        return np.where(a == 0, 0, slope)

@@ -17,6 +17,7 @@ from jaxcg._solver._setup import NO_LIMIT, Limits, Setup
 from jaxcg._tracing import _closure, _programs
 from jaxcg._tracing._closure import Closure
 from jaxcg._vectors import _precondition, _tree
+from jaxcg._vectors._box import Box
 from jaxcg._vectors._precondition import Preconditioner
 from jaxcg._vectors._tree import Tree
 
@@ -27,6 +28,7 @@ class Options:
 
     method: Method
     precondition: Any = None
+    box: Box | None = None
     gtol: Any = 0.0
     rtol: Any = 0.0
     norm: float = math.inf
@@ -43,6 +45,7 @@ class Options:
         method, beta = _split_rule(self.method, x, dtype)
         return Setup(
             precondition=self._preconditioner(x),
+            box=self.box,
             beta=beta,
             limits=Limits(*tolerances, *counts),
             origin=None,
@@ -56,9 +59,8 @@ class Options:
     def setup_for_start(self, x: Tree) -> Setup:
         """A setup that serves to make a first state, and traces none of the user's functions."""
         is_rule = not isinstance(self.method.direction, Direction)
-        return Options(
-            dataclasses.replace(self.method, direction="hz") if is_rule else self.method
-        ).setup(x)
+        method = dataclasses.replace(self.method, direction="hz") if is_rule else self.method
+        return Options(method, box=self.box).setup(x)
 
     def trace_preconditioner(self, x: Tree) -> Closure:
         """P as a function of the gradient."""

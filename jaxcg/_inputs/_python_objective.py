@@ -11,6 +11,7 @@ from jaxcg._inputs import _objective
 from jaxcg._inputs._differences import SCHEMES, Differences
 from jaxcg._inputs._objective import Evaluation, Objective
 from jaxcg._vectors import _tree
+from jaxcg._vectors._box import Box
 from jaxcg._vectors._tree import Tree
 
 NOT_UNDER_JAX = "jit=False runs in Python, so it cannot be used inside jit, vmap or grad."
@@ -40,6 +41,7 @@ class PythonObjective:
     """
 
     given: Objective
+    box: Box | None
     calls: int = 0
     gradients: int = 0
     first_returned: list[tuple[Tree, Any]] = field(default_factory=list)
@@ -61,9 +63,8 @@ class PythonObjective:
             grad = self._differences(given.jac, x, value)
         elif given.jac is not True:
             grad = given.jac(self._copy(x), *given.args)
-        if (
-            type(grad) is type(x) is np.ndarray and grad.shape == x.shape
-        ):  # The usual case, quickly.
+        # The usual case, quickly.
+        if type(grad) is type(x) is np.ndarray and grad.shape == x.shape:
             return Evaluation(value, grad.astype(x.dtype), aux)
         grad = _objective.as_gradient(grad, x, given.held)
         return Evaluation(
@@ -98,7 +99,17 @@ class PythonObjective:
 
         steps = scheme.steps(flat, eps)
         self.resolution = float(eps * abs(value) / steps.min())
-        return jax.tree.map(np.conj, _unflatten(scheme.gradient(values_at, flat, value, steps), x))
+        gradient = scheme.gradient(values_at, flat, value, steps, self._limits(x))
+        return jax.tree.map(np.conj, _unflatten(gradient, x))
+
+    def _limits(self, x: Tree) -> tuple[Any, Any]:
+        if self.box is None:
+            return -np.inf, np.inf
+
+        def entries(side: Tree) -> np.ndarray:
+            return _flatten(jax.tree.map(lambda a, leaf: np.broadcast_to(a, leaf.shape), side, x))
+
+        return entries(self.box.lower), entries(self.box.upper)
 
 
 @dataclass(frozen=True)

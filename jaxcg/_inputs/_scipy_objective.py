@@ -18,10 +18,13 @@ from jaxcg._inputs._skeleton import Skeleton
 from jaxcg._tracing import _programs
 from jaxcg._tracing._fingerprint import Fingerprint
 from jaxcg._tracing._programs import Traced
+from jaxcg._vectors._box import Box
 
 # With more unknowns than this, differences cost enough to try JAX on any objective. With fewer,
 # only on one that returns a JAX array: another may keep what it is given, and must get no tracer.
 _FEW_UNKNOWNS = 100
+
+ONE_ARRAY = Skeleton(jax.tree.structure(0), (None,))
 
 
 @contextlib.contextmanager
@@ -65,25 +68,32 @@ def _is_jitted_over_numpy(function: Any, x0: np.ndarray, args: Any) -> bool:
 
 
 def build(
-    fun: Any, jac: Any, args: Any, x0: np.ndarray, differences: Differences, must_differ: bool
+    fun: Any,
+    jac: Any,
+    args: Any,
+    x0: np.ndarray,
+    box: Box | None,
+    differences: Differences,
+    must_differ: bool,
 ) -> PythonObjective:
     """The objective, after one call at x0 that tells how to call it and whether JAX can."""
     if type(fun).__name__ == "MemoizeJac":  # SciPy's wrapper for jac=True would hide some calls.
         fun, jac = fun.fun, True
-    held = Skeleton(jax.tree.structure(x0), (None,))
     calls, fun, jac, returned = _first_call(fun, jac, args, x0)
 
     is_for_jax = isinstance(returned, jax.Array) or x0.size > _FEW_UNKNOWNS
     if jac == "forward" or (jac is None and is_for_jax and not must_differ):
         calls += 1
         with contextlib.suppress(Exception):  # It works on NumPy arrays, as the first call showed.
-            closure = Objective(lambda x: fun(x, *args), jac, False, (), held).trace(x0)
+            closure = Objective(lambda x: fun(x, *args), jac, False, (), ONE_ARRAY).trace(x0)
             traced = _programs.capture(closure)
             compiled = _programs.compiled(_value_and_gradient, None, traced)
-            return PythonObjective(Objective(compiled, True, False, (traced,), held), calls)
+            return PythonObjective(
+                Objective(compiled, True, False, (traced,), ONE_ARRAY), box, calls
+            )
     jac = differences if jac in (None, "forward") else _python_objective.read_jac(jac)
-    objective = Objective(fun, jac, False, args, held)
-    return PythonObjective(objective, calls, first_returned=[(x0, returned)])
+    objective = Objective(fun, jac, False, args, ONE_ARRAY)
+    return PythonObjective(objective, box, calls, first_returned=[(x0, returned)])
 
 
 def _value_and_gradient(_: None, x: np.ndarray, traced: Traced) -> tuple[Any, Any]:

@@ -25,7 +25,7 @@ _WORK_A_PAIR = 16  # For each unknown. The pairs then add less than half to an e
 _BUDGET = 2**22  # Numbers in all the pairs of one solve.
 
 
-def choose(x: Tree, work: float, is_preconditioned: bool) -> Method:
+def choose(x: Tree, work: float, is_preconditioned: bool, is_bounded: bool) -> Method:
     """The method for these unknowns, where an evaluation computes `work` numbers."""
     leaves = jax.tree.leaves(x)
     size = sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in leaves)
@@ -37,6 +37,8 @@ def choose(x: Tree, work: float, is_preconditioned: bool) -> Method:
     ):
         return _quasi_newton(DenseBFGS())
     paying = math.inf if size <= _SMALL else work / (_WORK_A_PAIR * size)
+    if is_bounded:  # Each change in the entries that are held costs CG its conjugacy.
+        paying = max(paying, _FEWEST_PAIRS)
     pairs = int(min(_MOST_PAIRS, paying, _BUDGET / (2 * size)))
     if pairs < _FEWEST_PAIRS:
         return CONJUGATE_GRADIENT

@@ -44,7 +44,8 @@ class LineSearch(abc.ABC):
             plain = int if option.name == "max_trials" else float
             object.__setattr__(self, option.name, plain(getattr(self, option.name)))
 
-    def _decreases(self, line: Line, trial: Point) -> Array:
+    def decreases(self, line: Line, trial: Point) -> Array:
+        """Whether the trial meets the condition of sufficient decrease."""
         wanted = self.c1 * trial.step * line.start.slope
         return (rise(line.start, trial, line.noise) <= wanted) & (trial.value <= line.ceiling)
 
@@ -75,11 +76,11 @@ class _Zoom(LineSearch):
         _checks.between("c2, which must exceed c1,", self.c2, self.c1, 1)
 
     def accepts(self, line: Line, trial: Point, count: Array) -> Array:
-        return self._decreases(line, trial) & (trial.slope >= self.c2 * line.start.slope)
+        return self.decreases(line, trial) & (trial.slope >= self.c2 * line.start.slope)
 
     def narrow(self, line: Line, bracket: Bracket, trial: Point, count: Array) -> Bracket:
         descends = (trial.slope < 0) & (rise(bracket.low, trial, line.noise) <= 0)
-        return _bracket.narrow(bracket, trial, ~(descends & self._decreases(line, trial)))
+        return _bracket.narrow(bracket, trial, ~(descends & self.decreases(line, trial)))
 
     def next_trial(self, line: Line, bracket: Bracket, count: Array) -> Array:
         low, closed = bracket.low, bracket.is_closed
@@ -126,7 +127,7 @@ class StrongWolfe(_Zoom):
     label = "strong-wolfe"
 
     def accepts(self, line: Line, trial: Point, count: Array) -> Array:
-        return self._decreases(line, trial) & (jnp.abs(trial.slope) <= -self.c2 * line.start.slope)
+        return self.decreases(line, trial) & (jnp.abs(trial.slope) <= -self.c2 * line.start.slope)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +198,7 @@ class Armijo(LineSearch):
         _checks.between("shrink", self.shrink, 0, 1)
 
     def accepts(self, line: Line, trial: Point, count: Array) -> Array:
-        return self._decreases(line, trial)
+        return self.decreases(line, trial)
 
     def narrow(self, line: Line, bracket: Bracket, trial: Point, count: Array) -> Bracket:
         return _bracket.narrow(bracket, trial, jnp.bool_(True))
@@ -241,7 +242,7 @@ class HagerZhang(LineSearch):
     def accepts(self, line: Line, trial: Point, count: Array) -> Array:
         slope = line.start.slope
         approximately = self._is_level(line, trial) & (trial.slope <= (2 * self.c1 - 1) * slope)
-        decreases = self._decreases(line, trial) | approximately
+        decreases = self.decreases(line, trial) | approximately
         may_end = (count > 1) | (self.max_trials == 1)  # The first trial is the probe.
         return may_end & decreases & (trial.slope >= self.c2 * slope)
 

@@ -9,23 +9,26 @@ driver may leave it out until then. Neither has a loop or a branch, and neither 
 that is done.
 """
 
+import functools
 import math
+import operator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._directions import unchanged
 from jaxcg._parts._first_step import Opening
-from jaxcg._solver import _arrival, _health, _search, _shortcut, _step, _stopping
+from jaxcg._solver import _arrival, _health, _path, _search, _shortcut, _step, _stopping
 from jaxcg._solver._arrival import Signs
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._state import Calm, Iteration, Phase, Reading, Search, State
 from jaxcg._solver._status import RETRY, RUNNING, Status
 from jaxcg._solver._stopping import Findings
 from jaxcg._vectors import _tree
-from jaxcg._vectors._products import StepProducts
+from jaxcg._vectors._products import StepProducts, finite_or
 from jaxcg._vectors._tree import Tree
 
 
@@ -37,6 +40,7 @@ def start(setup: Setup, x0: Tree) -> State:
 
 def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase: Array) -> State:
     """A state that names `at.x`, where f was last found to be `value`."""
+    at = at._replace(x=_path.inside(setup, at.x))
     search = _search.begin(_search.line_from(setup, at), reach=jnp.zeros_like(at.f))
     reading = Reading(value, initial_norm, initial_norm, is_latest=jnp.bool_(False))
     calm = (
@@ -49,7 +53,7 @@ def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase
 
 def point(setup: Setup, state: State) -> Tree:
     """Where the objective is to be evaluated next; when the solve is done, where it ended."""
-    return _step.along(state.at, state.search.step)
+    return _path.point(setup, state.at, state.search.step)
 
 
 def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
@@ -59,9 +63,9 @@ def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
 
 def judge(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
     """Take in one evaluation, and end the search or name its next trial."""
-    dtype = state.at.f.dtype
-    slope = _tree.dot(gradient, state.at.heading.d).astype(dtype)
-    return _search.judge(setup, state, value.astype(dtype), slope)
+    at, step = state.at, state.search.step
+    seen = Point(step, value.astype(at.f.dtype), _path.slope(setup, at, step, gradient))
+    return _search.judge(setup, state, seen, _path.bend(setup, at, step))
 
 
 def conclude(setup: Setup, state: State, gradient: Tree) -> State:
@@ -69,11 +73,13 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     line = _search.line_from(setup, state.at)
     event = _what_happened(setup, state, line)
     x, g = _move(setup, state.at, event, gradient)
-    p = _step.products(setup, state.at, line, event.end, g)
-    sizes, norm, signs = _measure(setup, x, _tree.where(event.rested, gradient, g), state.search, p)
+    p = _step.products(setup, state.at, line, event.end, _path.projected(setup, x, g))
+    latest = _path.projected(setup, x, _tree.where(event.rested, gradient, g))
+    sizes, norm, signs = _measure(setup, x, latest, state.search, p)
 
     held = state.at._replace(x=x, g=g, heading=unchanged(state.at.heading))
-    at, extra = _update(setup, held, line, state.search, event, p)
+    free = _path.over_free_entries(setup, state.at, x, g, p)
+    at, extra = _update(setup, held, line, state.search, event, free)
     is_latest = (event.rested & ~event.misled) | (event.has_moved & ~at.interpolated)
     at = _step.restart(setup, at, is_latest & (at.status == RETRY), sizes._replace(value=at.f))
 
@@ -99,7 +105,7 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
 def interrupt(state: State, when: Array) -> State:
     """End a solve at its latest evaluation, for a callback. A verdict of its own comes first."""
     limits = (RUNNING, Status.MAX_ITERATIONS.value, Status.MAX_EVALUATIONS.value)
-    stops = when & jnp.isin(state.status, jnp.array(limits, jnp.int32))
+    stops = when & functools.reduce(operator.or_, (state.status == limit for limit in limits))
     stopped = state._replace(phase=jnp.int32(Phase.DONE), status=jnp.int32(Status.CALLBACK))
     return _tree.where(stops, stopped, state)
 
@@ -149,10 +155,12 @@ def _what_happened(setup: Setup, state: State, line: Line) -> _Event:
 
 def _move(setup: Setup, at: Iteration, event: _Event, gradient: Tree) -> tuple[Tree, Tree]:
     """The new x and g."""
-    x = _step.along(at, event.end.step)
+    x = _path.point(setup, at, event.end.step)
     if setup.method.interpolate:
         x = _tree.where(event.misled, setup.origin, x)
         estimate = _tree.add_scaled(gradient, event.beyond, _tree.subtract(gradient, at.g))
+        if setup.box is not None:  # On a bound, a slope may be infinite.
+            estimate = jax.tree.map(finite_or, estimate, gradient)
         gradient = _tree.where(event.has_moved, estimate, gradient)
     return x, _tree.where(event.has_moved | event.adopts, gradient, at.g)
 

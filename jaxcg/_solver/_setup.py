@@ -10,6 +10,7 @@ from jaxcg._parts._directions import Conjugate, Direction
 from jaxcg._parts._method import Method, direction_of, search_of
 from jaxcg._parts._rule import Rule
 from jaxcg._parts._searches import LineSearch
+from jaxcg._vectors._box import Box
 from jaxcg._vectors._precondition import Preconditioner
 from jaxcg._vectors._tree import Tree
 
@@ -41,6 +42,7 @@ class Setup:
     """
 
     precondition: Preconditioner
+    box: Box | None
     beta: Any
     limits: Limits
     origin: Tree

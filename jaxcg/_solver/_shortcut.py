@@ -18,6 +18,7 @@ _RUN = 2  # Quadratic steps in a row before the shortcut is taken.
 _OVERSHOOT = 3.0
 _NEAREST = 0.01  # The least fraction of a trial to which it is interpolated.
 _NEARLY_EXACT = 0.1  # A slope, relative to the first, that the search itself would accept.
+FURTHEST = 1 / (1 - _NEARLY_EXACT)  # The longest interpolated step, relative to its trial.
 _QUADRATIC, _EXACTLY_QUADRATIC = 1e-3, 1e-8  # Misfits, relative to the curvature s·y.
 _ORTHOGONAL = 0.03  # g·h relative to g·g.
 

@@ -85,9 +85,7 @@ class Calm(NamedTuple):
     quiet: Array
     idle: Array
     gained: Array  # The fall in f that the slopes have shown.
-    is_sound: (
-        Array  # Whether the last search met its conditions, or only rounding kept it from that.
-    )
+    is_sound: Array  # Whether the last search met its conditions, as far as rounding let it.
 
 
 class Reading(NamedTuple):

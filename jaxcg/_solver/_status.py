@@ -7,7 +7,7 @@ class Status(enum.IntEnum):
     """Why a solve ended. `res.status` is an integer array that compares with these."""
 
     CONVERGED = 0
-    """The true gradient at `res.x` passes the test."""
+    """The true gradient at `res.x`, projected if there are bounds, passes the test."""
     MAX_ITERATIONS = 1
     """`maxiter` was reached."""
     MAX_EVALUATIONS = 2
@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     """The callback returned True."""
     CONVERGED_TO_ROUNDING = 8
     """A success, with no tolerance given: `res.x` is a minimum, to within rounding."""
+    INVALID_BOUNDS = 9
+    """Traced bounds hold NaN, or leave no room for x. Bounds that are not traced raise instead."""
 
 
 # Inside the loop only.
@@ -57,6 +59,9 @@ MESSAGES = {
     Status.UNBOUNDED: (
         "The objective seems unbounded below. Check its sign, regularise it, or start nearer to a "
         "local minimum."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds hold NaN, or a lower bound exceeds its upper bound. Nothing was solved."
     ),
     Status.CALLBACK: "Stopped by the callback. Go on with state=res.state.",
 }

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._directions import Direction, Heading, steepest
 from jaxcg._parts._first_step import FIRST_STEPS, Opening, Past
-from jaxcg._solver import _health, _shortcut
+from jaxcg._solver import _health, _path, _shortcut
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._state import Iteration, Search
 from jaxcg._solver._status import RETRY, RUNNING, Status
@@ -40,13 +40,8 @@ def blank(direction: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
     )
 
 
-def along(at: Iteration, step: Array) -> Tree:
-    """The point at this step. At 0 it is x itself, whatever the direction holds."""
-    return _tree.where(step > 0, _tree.add_scaled(at.x, step, at.heading.d), at.x)
-
-
 def products(setup: Setup, at: Iteration, line: Line, end: Point, g: Tree) -> StepProducts:
-    """The products of the step to `end`, where the gradient is g."""
+    """The products of the step to `end`, where the projected gradient is g."""
     known = Known(
         step=end.step,
         gd=end.slope,
@@ -57,16 +52,22 @@ def products(setup: Setup, at: Iteration, line: Line, end: Point, g: Tree) -> St
         f_old=at.f,
         noise=line.noise,
     )
-    return StepProducts(g, at.g, at.heading.d, known, setup.precondition)
+    return StepProducts(
+        g, _path.projected(setup, at.x, at.g), at.heading.d, known, setup.precondition
+    )
 
 
 def turn(
     setup: Setup, at: Iteration, line: Line, search: Search, p: StepProducts
 ) -> tuple[Iteration, Tree]:
-    """The iterate after a search has ended, and the extra vector of its next direction."""
+    """The iterate after a search has ended, and the extra vector of its next direction.
+
+    Of `at`, only x and g are those at the end of the step.
+    """
     run = _shortcut.count(at.quadratic_run, line, search.best, p)
     due = setup.method.restart.is_due(p, at.age + 1, run)
-    proposed, extra, memory = setup.direction.propose(p, at.memory, due)
+    proposal = setup.direction.propose(p, at.memory, due)
+    proposed, extra, memory = _path.confine(setup, at.x, at.g, p, proposal)
     refused = ~setup.method.restart.allows(proposed, p)
     heading = _tree.where(refused, steepest(p.gg), proposed)
 

@@ -8,15 +8,13 @@ source. Any that is not known here is left to JAX.
 import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxcg._tracing import _closure, _operations
 from jaxcg._tracing._operations import Operation
-
-T = TypeVar("T")
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "pow": "**"}
 _INFIX |= {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
@@ -34,8 +32,19 @@ _ON_SCALARS = {
 }
 
 
-def translate(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
-    """The function, for NumPy arguments like these. It may write into those that it replaces."""
+class Translated(NamedTuple):
+    """A function in NumPy. It may write into the arguments that it replaces."""
+
+    on_leaves: Callable[..., list[Any]]
+    returns: Any  # The structure of what it returns.
+
+    def __call__(self, *arguments: Any) -> Any:
+        """What the function returns."""
+        return self.returns.unflatten(self.on_leaves(*jax.tree.leaves(arguments)))
+
+
+def translate(function: Callable[..., Any], *examples: Any) -> Translated:
+    """The function, for NumPy arguments like these."""
     listing = _operations.listing(function, *examples)
     count = len(jax.tree.leaves(examples))
     writer = _Writer(listing, count)
@@ -43,13 +52,7 @@ def translate(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
     lines += (f"    {writer.statement(operation)}" for operation in listing.operations)
     lines.append(f"    return [{', '.join(map(writer.name, listing.outputs))}]")
     exec("\n".join(lines), writer.scope)
-    run, returns = writer.scope["run"], listing.returns
-
-    def call(*arguments: Any) -> T:
-        with np.errstate(all="ignore"):
-            return returns.unflatten(run(*jax.tree.leaves(arguments)))
-
-    return call
+    return Translated(np.errstate(all="ignore")(writer.scope["run"]), listing.returns)
 
 
 def to_numpy(leaf: Any) -> Any:

@@ -141,7 +141,7 @@ def call(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
     return compiled(function, static, *arguments)(*arguments)
 
 
-def on_host(function: Callable[..., T], *examples: Any) -> Callable[..., T]:
+def on_host(function: Callable[..., Any], *examples: Any) -> _on_host.Translated:
     """One of our functions in NumPy, for arguments with the shapes and types of these."""
     types = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(examples))
     key = function, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]

@@ -1,1 +1,1 @@
-"""Pytrees as vectors: arithmetic, inner products and preconditioners."""
+"""Pytrees as vectors: arithmetic, inner products, preconditioners and bounds."""

@@ -195,3 +195,8 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
 def where(condition: Array, if_true: T, if_false: T) -> T:
     """Choose between two trees by one flag."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def without(flags: Tree, tree: Tree) -> Tree:
+    """The tree with zeros where the flags hold."""
+    return jax.tree.map(lambda flag, leaf: jnp.where(flag, 0, leaf), flags, tree)

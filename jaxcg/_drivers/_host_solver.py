@@ -1,0 +1,64 @@
+"""The solver in NumPy, for a loop in Python."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcg._inputs._objective import Evaluation
+from jaxcg._outputs import _checkpoint
+from jaxcg._solver import _advance, _stopping
+from jaxcg._solver._setup import Setup
+from jaxcg._solver._state import Phase, State
+from jaxcg._tracing import _programs
+from jaxcg._tracing._on_host import to_numpy
+from jaxcg._vectors._tree import Tree
+
+
+class HostSolver:
+    """A state, and the point that it names.
+
+    It keeps the state's leaves too: flattening them at each call would cost as much as the call.
+    """
+
+    def __init__(self, setup: Setup, x0: Tree, stored: dict[str, Array] | None) -> None:
+        arguments = jax.tree.map(to_numpy, (setup, x0, stored))
+        begun = _programs.on_host(_checkpoint.begin, *arguments)(*arguments)
+        self.setup, state = jax.tree.map(to_numpy, begun)  # Copies, which are ours to change.
+        self._fixed = jax.tree.leaves(self.setup)
+        self._take(state)
+        self._point = _programs.on_host(_advance.point, self.setup, state)
+        self._judge = _programs.on_host(_advance.judge, self.setup, state, state.at.f, state.at.x)
+        self._conclude = _programs.on_host(_advance.conclude, self.setup, state, state.at.x)
+
+    @property
+    def point(self) -> Tree:
+        """Where the objective is to be evaluated next."""
+        return self._point.returns.unflatten(self._point.on_leaves(*self._fixed, *self._leaves))
+
+    @property
+    def tolerance(self) -> float:
+        """The largest norm of the gradient that passes."""
+        given = self.setup, self.state.reading
+        return float(_programs.on_host(_stopping.tolerance, *given)(*given))
+
+    def advance(self, seen: Evaluation) -> None:
+        """Take in the evaluation at `point`."""
+        gradient = [leaf.conj() for leaf in jax.tree.leaves(seen.grad)]
+        value = self.state.at.f.dtype.type(seen.value)
+        self._leaves = self._judge.on_leaves(*self._fixed, *self._leaves, value, *gradient)
+        self.state = self._judge.returns.unflatten(self._leaves)
+        if self.state.search.has_ended:
+            self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
+            self.state = self._conclude.returns.unflatten(self._leaves)
+
+    def interrupt(self) -> None:
+        """End the solve, after a look at x itself if the latest evaluation was elsewhere."""
+        state = self.state
+        if state.is_running and not state.reading.is_latest:
+            search = state.search._replace(step=0 * state.search.step)
+            self._take(state._replace(search=search, phase=np.int32(Phase.LOOK)))
+        else:
+            self._take(_programs.on_host(_advance.interrupt, state, np.True_)(state, np.True_))
+
+    def _take(self, state: State) -> None:
+        self.state, self._leaves = state, jax.tree.leaves(state)
