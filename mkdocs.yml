@@ -12,7 +12,9 @@ theme:
 
 nav:
   - Home: index.md
+  - recipes.md
   - choosing.md
+  - bounds.md
   - rules.md
   - stopping.md
   - long-runs.md

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-if jax.__version__ == "0.10.2":
-    # The suite's time is all compiling, and this halves it. Set XLA_FLAGS="" to do without.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The suite's time is all compiling, and these halve it. Set XLA_FLAGS="" to do without.
+_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version__ == "0.10.2" else ""
+os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{_EMITTERS}")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -4,6 +4,8 @@ import doctest
 import importlib
 import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -46,3 +48,17 @@ def test_page(page, capsys, monkeypatch, tmp_path):
     printed = iter(capsys.readouterr().out.splitlines())
     assert promised
     assert [line for line in promised if line not in printed] == []
+
+
+def test_a_second_process_finds_the_solve_in_the_persistent_cache(tmp_path):
+    (code,) = re.findall(r"^```py\n(.*?)^```", (ROOT / "docs/recipes.md").read_text(), re.M | re.S)
+
+    def programs_after_a_run():
+        assert (
+            subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).strip() == b"True"
+        )
+        return sorted(path.name for path in (tmp_path / "compiled").glob("*minimize*"))
+
+    first = programs_after_a_run()
+    assert first
+    assert programs_after_a_run() == first

@@ -167,9 +167,34 @@ def test_two_pair_methods_match_dense_bfgs(name):
 
     # A tighter search keeps CONMIN from restarting at every step, so that both branches are seen.
     search = jaxcg.line_search.StrongWolfe(c2=0.1) if name == "conmin" else "weak-wolfe"
-    method = dataclasses.replace(METHODS[name], line_search=search)
+    method = dataclasses.replace(METHODS[name], line_search=search, first_step="same-length")
     follow(method, direction, accelerated=name == "ascalcg")
     assert set(restarts[1:]) == {True, False}
+
+
+@pytest.mark.parametrize(("name", "first_c2"), [("hybrid", 0.5), ("conmin", 1e-6)])
+def test_the_authors_own_tests_and_first_trials(name, first_c2):
+    x, h, last, refusals = BUMPY_START, evaluate(BUMPY_START)[1], None, 0
+    for k, (*trials, reached) in enumerate(trials_of(name)):
+        d, g = trials[0] - x, evaluate(reached)[1]
+        first_slope = abs(evaluate(trials[0])[1] @ d / (h @ d))
+        assert abs(g @ d / (h @ d)) <= (first_c2 if len(trials) == 1 else 0.9)
+        refusals += first_c2 < first_slope <= 0.9
+        if name == "conmin" and k > 0:
+            s, old = last
+            if k == 1 or abs(h @ old) >= 0.2 * h @ h:  # A unit step along the restarted direction.
+                y = h - old
+                np.testing.assert_allclose(d, -bfgs(s @ y / (y @ y) * np.eye(12), s, y) @ h, 1e-6)
+            else:
+                assert h @ d == pytest.approx(old @ s)
+        x, h, last = reached, g, (reached - x, h)
+    assert refusals
+
+
+def test_a_state_from_the_printed_search_goes_on_with_the_authors():
+    options = {"jac": True, "jit": False, "method": "hybrid"}
+    old = jaxcg.minimize(evaluate, BUMPY_START, line_search="weak-wolfe", maxiter=3, **options)
+    assert jaxcg.minimize(evaluate, BUMPY_START, state=old.state, **options).success
 
 
 def test_lbfgs_matches_dense_bfgs():

@@ -78,6 +78,9 @@ def test_optax_state_as_a_pickle_and_as_leaves(name):
 def test_orbax_checkpoint():
     solver = jax.eval_shape(lambda: jaxcg.minimize(bumpy, BUMPY_START, beta="hz").state)
     like = {"solver": solver, "optax": {name: fresh(name) for name in OPTIMISERS}}
+    # The checkpoint names its device as another version of JAX does.
+    here = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=here), like)
     found = ocp.StandardCheckpointer().restore(STORED / "orbax", like)
     chex.assert_trees_all_equal(found["optax"], unpickle("optax_states"))
     chex.assert_trees_all_equal(found["solver"], unpickle("results")["default"].state)

@@ -25,10 +25,16 @@ def path_name(path):
     return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
-def minimiser():
-    return scipy.optimize.minimize(
-        jax.jit(bumpy), BUMPY_START, jac=jax.jit(jax.grad(bumpy)), tol=1e-9
-    ).x
+def minimiser(bounds=None):
+    evaluate = jax.jit(jax.value_and_grad(bumpy))
+    return scipy.optimize.minimize(evaluate, BUMPY_START, jac=True, bounds=bounds, tol=1e-14).x
+
+
+def load_optax(name, optimiser):
+    stored, fresh = read(name), {"x": BUMPY_START, "state": optimiser.init(BUMPY_START)}
+    loaded = jax.tree.map_with_path(lambda path, _: stored.pop(path_name(path)), fresh)
+    assert not stored
+    return fresh, loaded
 
 
 @pytest.mark.parametrize(
@@ -66,11 +72,8 @@ def steps(optimiser, x, state, count):
 
 @pytest.mark.parametrize("make", [jaxcg.nonlinear_cg, jaxcg.scale_by_cg])
 def test_optax_state_after_five_updates(make):
-    optimiser, stored = make("hz"), read(make.__name__)
-    fresh = {"x": BUMPY_START, "state": optimiser.init(BUMPY_START)}
-    loaded = jax.tree.map_with_path(lambda path, _: stored.pop(path_name(path)), fresh)
-    assert not stored
-
+    optimiser = make("hz")
+    fresh, loaded = load_optax(make.__name__, optimiser)
     if make is jaxcg.scale_by_cg:
         resumed, _ = steps(optimiser, **loaded, count=3)
         np.testing.assert_allclose(resumed, steps(optimiser, **fresh, count=8)[0], atol=1e-9)
@@ -78,11 +81,16 @@ def test_optax_state_after_five_updates(make):
         np.testing.assert_allclose(steps(optimiser, **loaded, count=60)[0], minimiser(), atol=1e-5)
 
 
+def test_optax_state_with_bounds():
+    optimiser = jaxcg.nonlinear_cg("hz", bounds=(-1, 0.25))
+    _, loaded = load_optax("nonlinear_cg_bounded", optimiser)
+    x, _ = steps(optimiser, **loaded, count=60)
+    np.testing.assert_allclose(x, minimiser(scipy.optimize.Bounds(-1, 0.25)), atol=1e-5)
+
+
 def test_stepwise_state_in_the_middle_of_a_solve():
-    optimiser, stored = jaxcg.stepwise_cg("hz"), read("stepwise_cg")
-    fresh = {"x": BUMPY_START, "state": optimiser.init(BUMPY_START)}
-    loaded = jax.tree.map_with_path(lambda path, _: stored.pop(path_name(path)), fresh)
-    assert not stored
+    optimiser = jaxcg.stepwise_cg("hz")
+    _, loaded = load_optax("stepwise_cg", optimiser)
     state, _ = train(optimiser, bumpy, loaded["x"], 150, state=loaded["state"])
     assert state.count == 156
     np.testing.assert_allclose(state.best_params, minimiser(), atol=1e-5)

@@ -14,6 +14,7 @@ from jaxcg._vectors import _tree
 
 _REACH = 0.3  # Of the size of x: the longest first trial.
 _STRIDE = 5.0  # Beyond that, how many times longer a trial may be than the last.
+_FORESIGHT = 0.3  # Or it may go this far towards where a parabola stops fitting.
 _TRIALS_IN_NOISE = 2  # With no tolerance to meet, a search for less than the noise ends early.
 _TRIALS_AT_BENDS = (
     3  # From this trial on, a bracket with a bend in it takes any sufficient decrease.
@@ -178,7 +179,8 @@ def _next_step(setup: Setup, line: Line, now: Search, phase: Array, bend: Bend |
     step = setup.search.next_trial(line, now.bracket, now.trials)
     seen = jnp.maximum(now.bracket.low.step, now.step)
     stride = _STRIDE * jnp.maximum(1, seen / now.reach)  # Far minima are reached in few trials.
-    step = jnp.minimum(step, jnp.maximum(now.reach, stride * seen))
+    foreseen = _FORESIGHT * _shortcut.horizon(line, now.bracket.low)
+    step = jnp.minimum(step, jnp.maximum(jnp.maximum(now.reach, foreseen), stride * seen))
     if bend is not None:
         # Stopping just short of the first bend would bring an entry ever nearer to its bound.
         stops_short = (step < bend.room) & (bend.room < now.bracket.high.step)

@@ -33,6 +33,14 @@ def _is_quadratic(line: Line, point: Point, tolerance: float) -> Array:
     return fits & (curvature > 0)
 
 
+def horizon(line: Line, point: Point) -> Array:
+    """The step up to which the parabola through this point would fit f, as its misfit grows."""
+    curvature = point.step * (point.slope - line.start.slope)
+    return jnp.fmax(
+        point.step * curvature / (2 * jnp.abs(_misfit(line.start, point)) + line.noise), 0
+    )
+
+
 def aim(first_step: Array, run: Array) -> Array:
     """Overshoot on purpose: between two evaluated points, errors in the estimate die away."""
     return jnp.where(run >= _RUN, _OVERSHOOT * first_step, first_step)
