@@ -94,6 +94,8 @@ def main() -> None:
         'beta="hz"': (solve(ours, beta="hz"), (SIZE,)),
         'beta="hz", no tolerance': (solve(ours, None, beta="hz"), (SIZE,)),
         f'beta="hz", {LANES} lanes': (jax.vmap(solve(ours, beta="hz")), (LANES, SIZE)),
+        'beta="hz", with bounds': (solve(ours, beta="hz", bounds=(-2, 0.5)), (SIZE,)),
+        "the default, with bounds": (solve(ours, bounds=(-2, 0.5)), (SIZE,)),
         'method="lbfgs"': (solve(ours, method="lbfgs"), (SIZE,)),
         "optax.lbfgs": (solve(optax_lbfgs), (SIZE,)),
     }

@@ -5,6 +5,7 @@ input. It is known before the solve starts, so it cannot depend on the number of
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -44,18 +45,28 @@ def objective(x: Array) -> Array:
     return jnp.vdot(weights * x * x, 1 + x * x)
 
 
+def _solve(x0: Array, bounds: Any = None) -> jaxcg.Result:
+    return jaxcg.minimize(objective, x0, beta="hz", bounds=bounds, gtol=0, maxiter=ITERATIONS)
+
+
+def _planned_bytes(program: Any) -> int:
+    plan = program.memory_analysis()
+    return plan.temp_size_in_bytes + plan.output_size_in_bytes
+
+
 def measure(dtype: str, n: int, batch: int | None = None) -> Point:
     """Run a fixed number of iterations."""
-
-    def solve(x0: Array) -> jaxcg.Result:
-        return jaxcg.minimize(objective, x0, beta="hz", gtol=0, maxiter=ITERATIONS)
-
     x0 = jnp.asarray(np.random.default_rng(0).uniform(1, 2, (batch, n) if batch else n), dtype)
-    program = jax.jit(jax.vmap(solve) if batch else solve).lower(x0).compile()
+    program = jax.jit(jax.vmap(_solve) if batch else _solve).lower(x0).compile()
     result, seconds = _common.best_time(lambda: program(x0))
-    plan, steps = program.memory_analysis(), int(result.nit.max())
-    memory = plan.temp_size_in_bytes + plan.output_size_in_bytes
+    memory, steps = _planned_bytes(program), int(result.nit.max())
     return Point(dtype, n, batch, seconds / steps, memory, float(result.nfev.mean()) / steps)
+
+
+def bounded_vectors(n: int) -> float:
+    """The memory of a solve with bounds, in arrays of the size of x."""
+    program = jax.jit(partial(_solve, bounds=(1.2, 1.8))).lower(np.ones(n)).compile()
+    return _planned_bytes(program) / (8 * n)
 
 
 def objective_vectors(n: int) -> float:
@@ -104,6 +115,7 @@ def main() -> None:
     by_batch = [measure(dtype, BATCHED_SIZE, batch) for dtype in dtypes for batch in batches]
     report(by_size + by_batch)
     print(f"Of those, the objective alone takes {objective_vectors(max(sizes)):.2f} vectors.")
+    print(f"With bounds, the largest solve takes {bounded_vectors(max(sizes)):.2f} in all.")
     _common.save_figure(plot(by_size, by_batch), folder / "scaling.png")
 
 

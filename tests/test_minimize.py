@@ -108,10 +108,13 @@ def test_objective_is_compiled_at_one_place(method, platform):
     assert lowered(platform, method=method, history=True).count("stablehlo.atan2") == 1
 
 
-@pytest.mark.parametrize("method", [None, "ahybridm", "cg-descent", "lbfgs"])
+@pytest.mark.parametrize(
+    ("method", "bounds"),
+    [(None, None), ("ahybridm", None), ("cg-descent", None), ("lbfgs", None), (None, (0, 1))],
+)
 @pytest.mark.parametrize(("platform", "lanes"), [("cuda", ()), ("cuda", (3,)), ("cpu", (3,))])
-def test_a_gpu_and_a_batch_get_one_loop_with_no_branch(method, platform, lanes):
-    text = lowered(platform, lanes, method=method, history=True)
+def test_a_gpu_and_a_batch_get_one_loop_with_no_branch(method, bounds, platform, lanes):
+    text = lowered(platform, lanes, method=method, bounds=bounds, history=True)
     assert text.count("stablehlo.while") == 1
     # Choosing the platform leaves a `case` on a constant, which the compiler drops.
     assert "stablehlo.case" not in text[text.index("stablehlo.while") :]

@@ -147,7 +147,7 @@ def _update(
 def _value_from_slopes(setup: Setup, state: State, gradient: Tree) -> Array:
     """The trapezoid rule along the line, with f taken as 0 at the start of the solve."""
     search = state.search
-    slope = _path.slope(setup, state.at, search.step, gradient)
+    slope, _ = _path.slopes(setup, state.at, search.step, gradient)
     low = search.bracket.low
     estimate = low.value + _bracket.rise_by_slopes(low, Point(search.step, low.value, slope))
     is_known = ~state.is_on_line | state.is_in(Phase.RETURN)

@@ -90,14 +90,14 @@ def check_label(stored_label: str | None, method_label: str) -> None:
 
 def begin(setup: Setup, x0: Tree, arrays: Mapping[str, Any] | None) -> tuple[Setup, State]:
     """The first state of a call, fresh or from stored arrays, and a setup that counts from it."""
-    state = _advance.start(setup, x0)
+    state, origin = _advance.start(setup, x0), x0
     if arrays is not None:
         saved = _load(arrays, _saved(state))
-        phase = jnp.int32(Phase.RESUMPTION)
+        origin, phase = saved.solver.x, jnp.int32(Phase.RESUMPTION)
         state = _advance.resume(setup, saved.solver, saved.last_value, saved.initial_norm, phase)
     at, limits = state.at, setup.limits
     limits = limits._replace(nit=limits.nit + at.nit, nfev=limits.nfev + at.nfev)
-    return replace(setup, limits=limits, origin=at.x if setup.method.interpolate else None), state
+    return replace(setup, limits=limits, origin=origin if setup.method.interpolate else None), state
 
 
 def _load(arrays: Mapping[str, Any], like: Saved) -> Saved:

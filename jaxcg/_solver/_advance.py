@@ -42,6 +42,7 @@ def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase
     """A state that names `at.x`, where f was last found to be `value`."""
     at = at._replace(x=_path.inside(setup, at.x))
     search = _search.begin(_search.line_from(setup, at), reach=jnp.zeros_like(at.f))
+    search = search._replace(room=_path.room(setup, at))
     reading = Reading(value, initial_norm, initial_norm, is_latest=jnp.bool_(False))
     calm = (
         Calm(jnp.int32(0), jnp.int32(0), jnp.zeros_like(at.f), jnp.bool_(False))
@@ -64,8 +65,8 @@ def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
 def judge(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
     """Take in one evaluation, and end the search or name its next trial."""
     at, step = state.at, state.search.step
-    seen = Point(step, value.astype(at.f.dtype), _path.slope(setup, at, step, gradient))
-    return _search.judge(setup, state, seen, _path.bend(setup, at, step))
+    slope, chord_slope = _path.slopes(setup, at, step, gradient)
+    return _search.judge(setup, state, Point(step, value.astype(at.f.dtype), slope), chord_slope)
 
 
 def conclude(setup: Setup, state: State, gradient: Tree) -> State:
@@ -73,7 +74,7 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     line = _search.line_from(setup, state.at)
     event = _what_happened(setup, state, line)
     x, g = _move(setup, state.at, event, gradient)
-    p = _step.products(setup, state.at, line, event.end, _path.projected(setup, x, g))
+    p = _step.products(setup, state.at, line, event.end, x, g)
     latest = _path.projected(setup, x, _tree.where(event.rested, gradient, g))
     sizes, norm, signs = _measure(setup, x, latest, state.search, p)
 
@@ -98,8 +99,8 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     concluded = _tree.where(event.has_ended, concluded, state._replace(at=at))
 
     heading = concluded.at.heading
-    heading = heading._replace(d=heading.d.form(p.pg, p.d, extra))
-    return concluded._replace(at=concluded.at._replace(heading=heading))
+    at = concluded.at._replace(heading=heading._replace(d=heading.d.form(p.pg, p.d, extra)))
+    return concluded._replace(at=at, search=concluded.search._replace(room=_path.room(setup, at)))
 
 
 def interrupt(state: State, when: Array) -> State:
@@ -157,7 +158,7 @@ def _move(setup: Setup, at: Iteration, event: _Event, gradient: Tree) -> tuple[T
     """The new x and g."""
     x = _path.point(setup, at, event.end.step)
     if setup.method.interpolate:
-        x = _tree.where(event.misled, setup.origin, x)
+        x = _tree.where(event.misled, _path.inside(setup, setup.origin), x)
         estimate = _tree.add_scaled(gradient, event.beyond, _tree.subtract(gradient, at.g))
         if setup.box is not None:  # On a bound, a slope may be infinite.
             estimate = jax.tree.map(finite_or, estimate, gradient)
@@ -206,5 +207,6 @@ def _stop_or_search(
         )
         search = _arrival.prepare(search, calm, at, signs, setup.eps)
     phase, status = _stopping.decide(setup, at, state.reading, found)
-    search = search._replace(step=jnp.where(phase == Phase.TRIAL.value, search.step, 0))
+    step = jnp.where(phase == Phase.TRIAL.value, search.step, 0)
+    search = search._replace(step=step, room=state.search.room)  # That waits for the direction.
     return state._replace(search=search, phase=phase, status=status)

@@ -5,8 +5,6 @@ in the direction, so every method runs as it would on the other entries alone. W
 function here gives what it was given, or the plain line.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -17,13 +15,6 @@ from jaxcg._solver._state import Iteration
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import Known, StepProducts
 from jaxcg._vectors._tree import Tree
-
-
-class Bend(NamedTuple):
-    """How the path to a trial differs from a line."""
-
-    room: Array  # The step at which it first meets a bound.
-    chord_slope: Array  # The slope at x towards the trial.
 
 
 def inside(setup: Setup, x: Tree) -> Tree:
@@ -41,9 +32,10 @@ def update_to(setup: Setup, x: Tree, target: Tree) -> Tree:
     return _tree.subtract(target, x) if setup.box is None else setup.box.update_to(x, target)
 
 
-def projected(setup: Setup, x: Tree, g: Tree) -> Tree:
-    """The gradient at x, without the entries that are held."""
-    return g if setup.box is None else setup.box.project(x, g)
+def projected(setup: Setup, x: Tree, g: Tree, vector: Tree = None) -> Tree:
+    """The gradient at x, or another vector, without the entries that are held there."""
+    vector = g if vector is None else vector
+    return vector if setup.box is None else _tree.without(setup.box.holds(x, g), vector)
 
 
 def point(setup: Setup, at: Iteration, step: Array) -> Tree:
@@ -51,40 +43,41 @@ def point(setup: Setup, at: Iteration, step: Array) -> Tree:
     return _tree.where(step > 0, inside(setup, _tree.add_scaled(at.x, step, at.heading.d)), at.x)
 
 
-def slope(setup: Setup, at: Iteration, step: Array, g: Tree) -> Array:
-    """The slope onwards from this step, where the gradient is g. NaN if no step could follow."""
-    if setup.box is None:
-        return _tree.dot(g, at.heading.d).astype(at.f.dtype)
-    x = point(setup, at, step)
-    moving = _tree.without(setup.box.blocks(x, at.heading.d), at.heading.d)
-    needed = jax.tree.map(
-        lambda d, g, free: jnp.where(d == 0, free, g), moving, g, setup.box.project(x, g)
-    )
-    return _tree.dot(needed, moving).astype(at.f.dtype)
+def room(setup: Setup, at: Iteration) -> Array | None:
+    """The step at which the path from this iterate first meets a bound."""
+    return None if setup.box is None else setup.box.room(at.x, at.heading.d).astype(at.f.dtype)
 
 
-def bend(setup: Setup, at: Iteration, step: Array) -> Bend | None:
-    """What the box does to the path up to this step."""
-    if setup.box is None:
-        return None
-    x, d, dtype = at.x, at.heading.d, at.f.dtype
-    lost = _tree.subtract(d, setup.box.chord(x, d, step))
-    chord_slope = at.heading.slope - _tree.dot(setup.box.project(x, at.g), lost).astype(dtype)
-    return Bend(setup.box.room(x, d).astype(dtype), chord_slope)
+def slopes(setup: Setup, at: Iteration, step: Array, g: Tree) -> tuple[Array, Array]:
+    """The slope onwards from this step, where the gradient is g, and the slope at x towards it."""
+    box, d, dtype = setup.box, at.heading.d, at.f.dtype
+    if box is None:
+        return _tree.dot(g, d).astype(dtype), at.heading.slope
+    x, excess = point(setup, at, step), box.excess(_tree.add_scaled(at.x, step, d))
+    moving = _tree.without(box.blocks(x, d), d)
+    # The slope is NaN if any entry that is not held has a gradient that is not finite.
+    g = jax.tree.map(lambda d, g, free: jnp.where(d == 0, free, g), moving, g, box.project(x, g))
+    h = jax.tree.map(lambda excess, h: jnp.where(excess == 0, 0, h), excess, at.g)
+    onwards, lost = (product.astype(dtype) for product in _tree.dots((g, moving), (h, excess)))
+    return onwards, at.heading.slope - lost / step
 
 
 def over_free_entries(
-    setup: Setup, at: Iteration, x: Tree, g: Tree, p: StepProducts
+    setup: Setup, before: Iteration, x: Tree, g: Tree, p: StepProducts
 ) -> StepProducts:
     """The products of the step as it was taken, over the entries that are free at its end, x."""
     if setup.box is None:
         return p
-    held, scaled = setup.box.holds(x, g), setup.precondition
-    d = _tree.without(held, setup.box.chord(at.x, at.heading.d, p.step))
-    h = _tree.without(held, p.h)
-    pairs = (p.g, d), (h, d), (h, scaled(h)), (scaled.scale_step(d),) * 2
-    gd, hd, hh, dd = (_tree.dot(*pair).astype(p.step.dtype) for pair in pairs)
-    return StepProducts(p.g, h, d, Known(p.step, gd, hd, hh, dd, p.f_new, p.f_old, p.noise), scaled)
+    touches, scaled = setup.box.touches(x), setup.precondition
+    if before.memory is None:  # A bound ends conjugacy anyway, and the old x need not be kept.
+        d = _tree.without(touches, p.d)
+    else:
+        chord = _tree.scale(jnp.where(p.step > 0, 1 / p.step, 0), _tree.subtract(x, before.x))
+        d = _tree.without(setup.box.holds(x, g), jax.tree.map(jnp.where, touches, chord, p.d))
+    pairs = (p.g, d), (p.h, d), (p.h, scaled(p.h)), (scaled.scale_step(d),) * 2
+    gd, hd, hh, dd = (product.astype(p.step.dtype) for product in _tree.dots(*pairs))
+    known = Known(p.step, gd, hd, hh, dd, p.f_new, p.f_old, p.noise)
+    return StepProducts(p.g, p.h, d, known, scaled, is_masked=True)
 
 
 def confine(setup: Setup, x: Tree, g: Tree, p: StepProducts, proposal: Proposal) -> Proposal:
@@ -95,6 +88,6 @@ def confine(setup: Setup, x: Tree, g: Tree, p: StepProducts, proposal: Proposal)
     d = _tree.without(setup.box.holds(x, g), heading.d.form(p.pg, p.d, proposal.extra))
     d = _tree.without(setup.box.blocks(x, d), d)
     scaled, zero = setup.precondition.scale_step(d), jnp.zeros_like(heading.slope)
-    along, square = (_tree.dot(*pair).astype(zero.dtype) for pair in ((p.g, d), (scaled, scaled)))
+    along, square = (a.astype(zero.dtype) for a in _tree.dots((p.g, d), (scaled, scaled)))
     along = jnp.where(jnp.isnan(heading.slope), jnp.nan, along)
     return Proposal(Heading(Blend(zero, zero, zero + 1), along, square), d, proposal.memory)

@@ -7,7 +7,6 @@ from jaxcg._parts import _bracket
 from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._first_step import FIRST_STEPS, Opening
 from jaxcg._solver import _health, _shortcut
-from jaxcg._solver._path import Bend
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._state import Iteration, Phase, Search, State, first_that_holds
 from jaxcg._vectors import _tree
@@ -77,13 +76,13 @@ def begin(line: Line, reach: Array) -> Search:
     )
 
 
-def judge(setup: Setup, state: State, seen: Point, bend: Bend | None) -> State:
+def judge(setup: Setup, state: State, seen: Point, chord_slope: Array) -> State:
     """Take in the value and the slope at the point that the state names."""
     line, now = line_from(setup, state.at), state.search
     trial = _finite_or_too_high(seen)
     now = _take_note(line, now, seen, trial)
 
-    now, accepted = _try(setup, state, line, now, trial, bend)
+    now, accepted = _try(setup, state, line, now, trial, chord_slope)
     better = accepted | (trial.value < now.best.value) | state.is_in(Phase.RETURN)
     if setup.method.accelerate:
         better |= state.is_in(Phase.ACCELERATION) & _is_no_worse(line, now.best, trial)
@@ -92,7 +91,7 @@ def judge(setup: Setup, state: State, seen: Point, bend: Bend | None) -> State:
     phase = _next_phase(setup, state, line, now, trial, accepted)
     is_there = (phase == Phase.RETURN.value) & (better | (now.best.step == 0))
     now = now._replace(best=best, has_ended=is_there | ~state.is_on_line)
-    step = jnp.where(now.has_ended, 0, _next_step(setup, line, now, phase, bend))
+    step = jnp.where(now.has_ended, 0, _next_step(setup, line, now, phase))
     return state._replace(
         search=now._replace(step=step), phase=jnp.where(state.is_on_line, phase, state.phase)
     )
@@ -118,16 +117,16 @@ def _take_note(line: Line, now: Search, seen: Point, trial: Point) -> Search:
 
 
 def _try(
-    setup: Setup, state: State, line: Line, now: Search, trial: Point, bend: Bend | None
+    setup: Setup, state: State, line: Line, now: Search, trial: Point, chord_slope: Array
 ) -> tuple[Search, Array]:
     """Put a trial of the search proper to its conditions, and narrow the bracket."""
     searching, sufficed = state.is_in(Phase.TRIAL), jnp.bool_(False)
     if setup.method.interpolate:
         sufficed = searching & _shortcut.applies(state.at.quadratic_run, line, trial)
     is_enough = jnp.bool_(False)
-    if bend is not None:
-        sufficed &= _shortcut.FURTHEST * trial.step < bend.room
-        line, is_enough = _past_bends(setup, line, now, trial, bend)
+    if now.room is not None:
+        sufficed &= _shortcut.FURTHEST * trial.step < now.room
+        line, is_enough = _past_bends(setup, line, now, trial, chord_slope)
     accepted = sufficed | (searching & (is_enough | setup.search.accepts(line, trial, now.trials)))
     narrowed = setup.search.narrow(line, now.bracket, trial, now.trials)
     return now._replace(
@@ -138,16 +137,17 @@ def _try(
 
 
 def _past_bends(
-    setup: Setup, line: Line, now: Search, trial: Point, bend: Bend
+    setup: Setup, line: Line, now: Search, trial: Point, chord_slope: Array
 ) -> tuple[Line, Array]:
     """The line by which a trial in a box is judged, and whether its decrease alone is enough."""
+    assert now.room is not None
     # An entry that has stopped on a bound cannot keep what its slope promised.
-    slope = jnp.where(bend.chord_slope < 0, bend.chord_slope, line.start.slope)
+    slope = jnp.where(chord_slope < 0, chord_slope, line.start.slope)
     line = line._replace(start=line.start._replace(slope=slope))
     # At a bend the slope jumps, and no step need meet a curvature condition.
-    has_bend = now.bracket.is_closed & (now.bracket.high.step > bend.room)
+    has_bend = now.bracket.is_closed & (now.bracket.high.step > now.room)
     is_lowest = _bracket.rise(now.best, trial, line.noise) <= 0
-    turns_up = (trial.step == bend.room) & (trial.slope >= 0)
+    turns_up = (trial.step == now.room) & (trial.slope >= 0)
     is_due = turns_up | (has_bend & (now.trials >= _TRIALS_AT_BENDS))
     return line, is_due & is_lowest & setup.search.decreases(line, trial)
 
@@ -175,16 +175,16 @@ def _next_phase(
     return first_that_holds(*cases, otherwise=Phase.RETURN)
 
 
-def _next_step(setup: Setup, line: Line, now: Search, phase: Array, bend: Bend | None) -> Array:
+def _next_step(setup: Setup, line: Line, now: Search, phase: Array) -> Array:
     step = setup.search.next_trial(line, now.bracket, now.trials)
     seen = jnp.maximum(now.bracket.low.step, now.step)
     stride = _STRIDE * jnp.maximum(1, seen / now.reach)  # Far minima are reached in few trials.
     foreseen = _FORESIGHT * _shortcut.horizon(line, now.bracket.low)
     step = jnp.minimum(step, jnp.maximum(jnp.maximum(now.reach, foreseen), stride * seen))
-    if bend is not None:
+    if now.room is not None:
         # Stopping just short of the first bend would bring an entry ever nearer to its bound.
-        stops_short = (step < bend.room) & (bend.room < now.bracket.high.step)
-        step = jnp.where(now.bracket.is_closed & stops_short, bend.room, step)
+        stops_short = (step < now.room) & (now.room < now.bracket.high.step)
+        step = jnp.where(now.bracket.is_closed & stops_short, now.room, step)
     if setup.method.accelerate:
         leap = _bracket.secant_minimum(line.start, now.best)
         step = jnp.where(phase == Phase.ACCELERATION.value, leap, step)

@@ -77,6 +77,7 @@ class Search(NamedTuple):
     trials: Array
     sufficed: Array  # Whether the step is to be interpolated from `best`.
     has_ended: Array
+    room: Array | None = None  # In a box, the step at which the path first bends.
 
 
 class Calm(NamedTuple):

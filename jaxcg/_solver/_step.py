@@ -40,8 +40,8 @@ def blank(direction: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
     )
 
 
-def products(setup: Setup, at: Iteration, line: Line, end: Point, g: Tree) -> StepProducts:
-    """The products of the step to `end`, where the projected gradient is g."""
+def products(setup: Setup, at: Iteration, line: Line, end: Point, x: Tree, g: Tree) -> StepProducts:
+    """The products of the step to `end`, which is the point x with the gradient g."""
     known = Known(
         step=end.step,
         gd=end.slope,
@@ -52,9 +52,8 @@ def products(setup: Setup, at: Iteration, line: Line, end: Point, g: Tree) -> St
         f_old=at.f,
         noise=line.noise,
     )
-    return StepProducts(
-        g, _path.projected(setup, at.x, at.g), at.heading.d, known, setup.precondition
-    )
+    new, old = (_path.projected(setup, x, g, gradient) for gradient in (g, at.g))
+    return StepProducts(new, old, at.heading.d, known, setup.precondition, setup.box is not None)
 
 
 def turn(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
@@ -56,16 +56,13 @@ class Box(NamedTuple):
             gap = jnp.where(d < 0, x - low, high - x)
             return jnp.where(gap > 0, d / gap, 0)
 
-        return (1 + _ROUNDINGS * _tree.epsilon(x)) / _tree.peaks(self._map(haste, x, d))[0]
+        # XLA would store the operand of a lone maximum, but not those of two.
+        fastest, _ = lax.optimization_barrier(_tree.peaks(self._map(haste, x, d), d))
+        return (1 + _ROUNDINGS * _tree.epsilon(x)) / fastest
 
-    def chord(self, x: Tree, d: Tree, step: Array) -> Tree:
-        """The straight way to the path's point at this step, scaled as d is."""
-
-        def entries(low: Array, high: Array, x: Array, d: Array) -> Array:
-            alpha = step.astype(x.dtype)
-            return jnp.where(alpha > 0, jnp.clip(d, (low - x) / alpha, (high - x) / alpha), d)
-
-        return self._map(entries, x, d)
+    def excess(self, x: Tree) -> Tree:
+        """What clipping takes off each entry."""
+        return _tree.subtract(x, self.clip(x))
 
     def update_to(self, x: Tree, target: Tree) -> Tree:
         """The update whose rounded sum with x is nearest to the target without leaving the box."""

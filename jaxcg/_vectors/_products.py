@@ -101,7 +101,13 @@ class StepProducts(Products):
     """The same products from two passes over memory, g·g and g·h, and scalars already known."""
 
     def __init__(
-        self, g: Tree, h: Tree, d: Tree, known: Known, precondition: Preconditioner
+        self,
+        g: Tree,
+        h: Tree,
+        d: Tree,
+        known: Known,
+        precondition: Preconditioner,
+        is_masked: bool = False,
     ) -> None:
         s, y = _tree.scale(known.step, d), _tree.subtract(g, h)  # Compiled only if used.
         super().__init__(g, h, s, y, d, known.f_new, known.f_old)
@@ -110,8 +116,10 @@ class StepProducts(Products):
         self.gd, self.hd, self.hh, self.dd = known.gd, known.hd, known.hh, known.dd
 
         self.pg = precondition(g)
-        self.gg = _tree.dot(g, self.pg).astype(self.step.dtype)
-        self.gh = _tree.dot(h, self.pg).astype(self.step.dtype)
+        pairs = (g, self.pg), (h, self.pg)
+        # A plain dot is quicker, but would store vectors that are made by masking others.
+        products = _tree.dots(*pairs) if is_masked else (_tree.dot(*pair) for pair in pairs)
+        self.gg, self.gh = (product.astype(self.step.dtype) for product in products)
         self.gy = self.gg - self.gh
         self.dy = flush(self.gd - self.hd, self.rounding * jnp.abs(self.hd))
         # Where y·y cancels to nothing, the part of y along d is all that is known of it.

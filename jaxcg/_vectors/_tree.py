@@ -91,6 +91,15 @@ def dot(a: Tree, b: Tree) -> Array:
     return total(jax.tree.leaves(jax.tree.map(contract, a, b)), a)
 
 
+def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
+    """Two or more inner products of real trees, in one pass that need not store their factors."""
+    if not has_one_device():
+        return [dot(*pair) for pair in pairs]
+    products = (jax.tree.leaves(jax.tree.map(jnp.multiply, *pair)) for pair in pairs)
+    by_leaf = [_reduce_together(lax.add, [*arrays]) for arrays in zip(*products, strict=True)]
+    return [total(column, pairs[0]) for column in zip(*by_leaf, strict=True)]
+
+
 def rows_times(matrix: Array, vector: Array) -> Array:
     """A small matrix times a vector."""
     return jax.vmap(contract, (0, None))(matrix, vector)
