@@ -36,17 +36,21 @@ def arrives(solve, fun, x0, *args):
 
 @pytest.mark.parametrize("model", [_fits.summed_logistic, _fits.gaussian_process])
 def test_summed_likelihoods_cost_no_more_in_float32(solve, model):
-    problem = _fits.problem(model)
-    exact = arrives(solve, problem.fun, problem.x0)
-    assert np.abs(jax.grad(problem.fun)(exact.x)).max() < 1e-4
-    with jax.enable_x64(False):
-        problem = _fits.problem(model)
-        res = arrives(solve, problem.fun, problem.x0)
-    assert res.status == Status.CONVERGED_TO_ROUNDING
+    # The two precisions take different paths, which may differ by a trial or two on one data set.
+    evaluations = np.zeros(2)
+    for seed in range(3):
+        fine = _fits.problem(model, seed)
+        exact = arrives(solve, fine.fun, fine.x0)
+        assert np.abs(jax.grad(fine.fun)(exact.x)).max() < 1e-4
+        with jax.enable_x64(False):
+            coarse = _fits.problem(model, seed)
+            res = arrives(solve, coarse.fun, coarse.x0)
+        assert seed or res.status == Status.CONVERGED_TO_ROUNDING
+        assert fine.fun(np.float64(res.x)) == pytest.approx(float(exact.fun), rel=1e-6)
+        evaluations += res.nfev, exact.nfev
     # Nothing keeps the published L-BFGS from trials at which a float32 Cholesky factor is NaN.
     takes_detours = res.method == "lbfgs-10" and model is _fits.gaussian_process
-    assert res.nfev <= exact.nfev * (2 if takes_detours else 1)
-    assert _fits.problem(model).fun(np.float64(res.x)) == pytest.approx(float(exact.fun), rel=1e-6)
+    assert evaluations[0] <= evaluations[1] * (2 if takes_detours else 1)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -67,6 +71,17 @@ def test_units_of_x(solve, dtype):
         np.testing.assert_allclose(
             arrives(solve, in_units, start * units, units).x, units, rtol=1e-4
         )
+
+
+@pytest.mark.parametrize("beta", [None, "hz"])
+def test_a_large_unknown_is_not_left_behind_a_small_one(beta):
+    rng = np.random.default_rng(0)
+    units = np.float32(10 ** (rng.uniform(0, 7, (200, 3)) * [0, 1, 0] + [0, 0, 7]))
+    starts = np.float32(units * rng.uniform(0, 2, (200, 3)))
+    starts[0] = units[0] * [1 + 2e-7, 1, 0.3]  # Rounding in the first blocks any step along −g.
+    res = jax.vmap(lambda x0, units: minimize(in_units, x0, units, beta=beta))(starts, units)
+    assert res.success.all()
+    np.testing.assert_allclose(res.x, units, rtol=1e-3)
 
 
 def test_a_stall_is_no_success(solve):

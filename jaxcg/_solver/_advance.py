@@ -21,10 +21,10 @@ from jax import Array
 from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._directions import unchanged
 from jaxcg._parts._first_step import Opening
-from jaxcg._solver import _arrival, _health, _path, _search, _shortcut, _step, _stopping
+from jaxcg._solver import _arrival, _health, _path, _probe, _search, _shortcut, _step, _stopping
 from jaxcg._solver._arrival import Signs
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Calm, Iteration, Phase, Reading, Search, State
+from jaxcg._solver._state import Iteration, Phase, Reading, Search, State
 from jaxcg._solver._status import RETRY, RUNNING, Status
 from jaxcg._solver._stopping import Findings
 from jaxcg._vectors import _tree
@@ -44,11 +44,7 @@ def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase
     search = _search.begin(_search.line_from(setup, at), reach=jnp.zeros_like(at.f))
     search = search._replace(room=_path.room(setup, at))
     reading = Reading(value, initial_norm, initial_norm, is_latest=jnp.bool_(False))
-    calm = (
-        Calm(jnp.int32(0), jnp.int32(0), jnp.zeros_like(at.f), jnp.bool_(False))
-        if setup.judges_arrival
-        else None
-    )
+    calm = _arrival.begin(at.f) if setup.judges_arrival else None
     return State(at, search, reading, calm, phase, jnp.int32(RUNNING))
 
 
@@ -93,13 +89,18 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     calm = state.calm
     if calm is not None and signs is not None:
         counted = _arrival.count(calm, at, state.search, p, signs, setup.eps)
-        calm = _tree.where(event.stepped, counted, calm)
+        calm = _tree.where(event.stepped, _probe.judge(counted, state.search, p), calm)
     arrived = state._replace(at=at, reading=reading, calm=calm)
     concluded = _stop_or_search(setup, arrived, sizes, signs, event.has_moved)
+    probe = None
+    if signs is not None and setup.precondition.is_identity:
+        concluded, probe = _probe.put_off_ending(setup, concluded, p, signs)
     concluded = _tree.where(event.has_ended, concluded, state._replace(at=at))
 
-    heading = concluded.at.heading
-    at = concluded.at._replace(heading=heading._replace(d=heading.d.form(p.pg, p.d, extra)))
+    d = concluded.at.heading.d.form(p.pg, p.d, extra)
+    if probe is not None:
+        d = _tree.where(event.has_ended & probe.is_due, probe.d, d)
+    at = concluded.at._replace(heading=concluded.at.heading._replace(d=d))
     return concluded._replace(at=at, search=concluded.search._replace(room=_path.room(setup, at)))
 
 

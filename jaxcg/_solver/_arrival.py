@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._solver._state import Calm, Iteration, Reading, Search
-from jaxcg._solver._status import Status
+from jaxcg._solver._status import RUNNING, Status
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import StepProducts
 from jaxcg._vectors._tree import Tree
@@ -34,6 +34,12 @@ class Signs(NamedTuple):
     creep: Tree  # And beyond an idle one.
     leverage: Tree  # g x. Over f, it is Dennis and Schnabel's relative gradient.
     blind: Tree  # The entries of g that the step left as they were: their curvature is unknown.
+
+
+def begin(like: Array) -> Calm:
+    """Before the first search."""
+    none = jnp.int32(0)
+    return Calm(none, none, jnp.zeros_like(like), jnp.bool_(False), jnp.int32(RUNNING))
 
 
 def signs(x: Tree, g: Tree, search: Search, p: StepProducts, eps: float) -> Signs:
@@ -74,15 +80,15 @@ def count(
     is_noise = -p.hd * search.steady_step <= p.noise + _ROUNDINGS * eps * peaks.leverage
     is_sound = (search.accepted_step > 0) | (is_noise & (search.bracket.high.value < jnp.inf))
     is_informed = (peaks.blind == 0) | (peaks.creep == 0) | (p.step == 0)
-    is_near_fit = _is_near_fit(at, peaks, eps)
+    is_near = is_near_fit(at, peaks, eps)
     is_answer = is_first & (_is_level(at, peaks, eps) | _is_exact_fit(at, peaks, eps))
 
     def extend(run: Array, holds: Array, suffices: Array) -> Array:
         longer = jnp.where(suffices, _ENOUGH, run + 1)
-        longer = jnp.where(is_informed | is_near_fit, longer, run)
-        return jnp.where(holds & (is_sound | is_near_fit), longer, 0)
+        longer = jnp.where(is_informed | is_near, longer, run)
+        return jnp.where(holds & (is_sound | is_near), longer, 0)
 
-    return Calm(
+    return calm._replace(
         quiet=extend(calm.quiet, is_quiet, is_first),
         idle=extend(calm.idle, is_idle, is_answer),
         gained=gained,
@@ -101,7 +107,15 @@ def verdict(calm: Calm, at: Iteration, peaks: Signs, eps: float) -> Array:
     is_stuck |= (at.status == Status.PRECISION_LIMIT.value) & calm.is_sound
     is_flat = (peaks.leverage > 0) & (peaks.leverage <= _FLAT * eps**0.25 * jnp.abs(at.f))
     arrived = is_stuck & (is_flat | _is_exact_fit(at, peaks, eps))
-    return jnp.where(arrived, jnp.int32(Status.CONVERGED_TO_ROUNDING), at.status)
+    status = jnp.where(arrived, jnp.int32(Status.CONVERGED_TO_ROUNDING), at.status)
+    return jnp.where(calm.put_off >= 0, calm.put_off, status)
+
+
+def is_in_doubt(calm: Calm, at: Iteration, peaks: Signs, eps: float) -> Array:
+    """Whether f still answers to relative changes in x, and is not as good as 0."""
+    is_sloped = peaks.leverage > eps ** (1 / 3) * jnp.abs(at.f)
+    spent = jnp.maximum(eps**0.6 * peaks.leverage, eps**2 * _fallen(calm.gained, at))
+    return is_sloped & (jnp.abs(at.f) > spent)
 
 
 def prepare(search: Search, calm: Calm, at: Iteration, peaks: Signs, eps: float) -> Search:
@@ -110,12 +124,12 @@ def prepare(search: Search, calm: Calm, at: Iteration, peaks: Signs, eps: float)
     is_first = (at.nit == 0) & (at.health.failures == 0) & (peaks.leverage > 0)
     reach = jnp.where(_is_level(at, peaks, eps), eps**0.5 * search.step, search.reach)
     to_zero = jnp.maximum(-2 * at.f / at.heading.slope, _EXACT_FIT * eps * search.step)
-    reach = jnp.where(_is_near_fit(at, peaks, eps), to_zero, reach)
+    reach = jnp.where(is_near_fit(at, peaks, eps), to_zero, reach)
     reach = jnp.where(is_first & (reach > 0), reach, search.reach)
 
     scale = jnp.minimum(jnp.abs(at.f), jnp.where(is_first, jnp.inf, _fallen(calm.gained, at)))
     negligible = eps * (scale + _ROUNDINGS * peaks.leverage)
-    negligible = jnp.where(is_first & _is_near_fit(at, peaks, eps), jnp.inf, negligible)
+    negligible = jnp.where(is_first & is_near_fit(at, peaks, eps), jnp.inf, negligible)
     return search._replace(step=jnp.minimum(search.step, reach), reach=reach, negligible=negligible)
 
 
@@ -138,7 +152,7 @@ def _is_level(at: Iteration, peaks: Signs, eps: float) -> Array:
     return peaks.leverage <= eps**0.5 * jnp.abs(at.f)
 
 
-def _is_near_fit(at: Iteration, peaks: Signs, eps: float) -> Array:
+def is_near_fit(at: Iteration, peaks: Signs, eps: float) -> Array:
     """Whether f is what an error in the last half of the digits of x makes of an exact fit."""
     return (at.f > 0) & (at.f <= eps**0.4 * peaks.leverage)
 

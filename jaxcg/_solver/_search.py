@@ -40,10 +40,7 @@ def line_from(setup: Setup, at: Iteration) -> Line:
 
 def budget(setup: Setup, at: Iteration) -> Array:
     """The evaluations that the search from this iterate may make. One is held back for a look."""
-    left = setup.limits.nfev - at.nfev - 1
-    if not setup.method.interpolate:
-        return left
-    return jnp.where(at.interpolated, jnp.minimum(left, _shortcut.TRIALS_FROM_ESTIMATE), left)
+    return setup.limits.nfev - at.nfev - 1
 
 
 def reach(setup: Setup, at: Iteration, sizes: Opening) -> Array:
@@ -160,6 +157,11 @@ def _next_phase(
     setup: Setup, state: State, line: Line, now: Search, trial: Point, accepted: Array
 ) -> Array:
     allowed, low = budget(setup, state.at), now.bracket.low
+    if setup.method.interpolate:  # While f falls as the estimate said, nothing speaks against it.
+        is_suspect = state.at.interpolated & now.bracket.is_closed
+        allowed = jnp.where(
+            is_suspect, jnp.minimum(allowed, _shortcut.TRIALS_FROM_ESTIMATE), allowed
+        )
     exhausted = (
         (now.trials >= jnp.minimum(setup.search.max_trials, allowed - 1))  # One for the return.
         | (now.bracket.width <= _COLLAPSED * float(jnp.finfo(low.step.dtype).eps) * low.step)

@@ -87,6 +87,9 @@ class Calm(NamedTuple):
     idle: Array
     gained: Array  # The fall in f that the slopes have shown.
     is_sound: Array  # Whether the last search met its conditions, as far as rounding let it.
+    put_off: (
+        Array  # The status with which the solve ends unless `_probe` finds more; else negative.
+    )
 
 
 class Reading(NamedTuple):
