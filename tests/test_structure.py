@@ -97,3 +97,12 @@ def test_a_batch_of_a_round_number_of_lanes():
     assert res.success.all()
     np.testing.assert_allclose(res.x, centres, atol=1e-6)
     np.testing.assert_array_equal(res.history.fun[np.arange(256), res.nit], res.fun)
+
+
+@pytest.mark.usefixtures("either_form")
+def test_inner_products_taken_together_are_accurate_in_float32():
+    long = np.random.default_rng(0).random(10**6, "float32")
+    a = {"p": long, "q": np.float32(2), "r": np.zeros(0, "float32")}
+    ones = jax.tree.map(np.ones_like, a)
+    exact = [np.float64(long) @ np.float64(long) + 4, np.float64(long).sum() + 2]
+    np.testing.assert_allclose(jax.jit(_tree.dots)((a, a), (a, ones)), exact, rtol=1e-5)

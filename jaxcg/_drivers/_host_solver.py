@@ -1,5 +1,7 @@
 """The solver in NumPy, for a loop in Python."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
@@ -19,6 +21,9 @@ class HostSolver:
 
     It keeps the state's leaves too: flattening them at each call would cost as much as the call.
     """
+
+    state: State
+    _leaves: list[Any]
 
     def __init__(self, setup: Setup, x0: Tree, stored: dict[str, Array] | None) -> None:
         arguments = jax.tree.map(to_numpy, (setup, x0, stored))

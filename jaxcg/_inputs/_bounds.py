@@ -22,9 +22,9 @@ _PAIRS = "For SciPy's list of (min, max) pairs, pass tuple(zip(*pairs))."
 
 def read(bounds: Any, x: Tree, held: Skeleton, precondition: Any = None) -> Box | None:
     """The box for these unknowns. Bounds that are known to be bad are refused."""
-    if bounds is None:
-        return None
     leaves = jax.tree.leaves(x)
+    if bounds is None or not leaves:
+        return None
     if any(map(jnp.iscomplexobj, leaves)):
         raise TypeError(
             "Complex unknowns have no order, and cannot take bounds. Solve for their real and "

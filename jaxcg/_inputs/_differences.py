@@ -48,7 +48,7 @@ class Differences:
         """The estimate. `values_at(entries)` gives f with each entry of x replaced in turn."""
 
         def probe(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            entries = np.clip(x + offsets, *limits)
+            entries = np.clip(x + offsets, *limits).astype(x.dtype)
             values = values_at(entries)
             with np.errstate(all="ignore"):
                 return entries - x, (values - value) / (entries - x)

@@ -17,7 +17,7 @@ from jax import Array, lax
 Tree = Any
 T = TypeVar("T")
 
-_SHORT = 64
+_SHORT, _ROW = 64, 2**14
 
 
 def structure(tree: Tree) -> Any:
@@ -96,8 +96,18 @@ def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     if not has_one_device():
         return [dot(*pair) for pair in pairs]
     products = (jax.tree.leaves(jax.tree.map(jnp.multiply, *pair)) for pair in pairs)
-    by_leaf = [_reduce_together(lax.add, [*arrays]) for arrays in zip(*products, strict=True)]
+    by_leaf = [_sum_together([*arrays]) for arrays in zip(*products, strict=True)]
     return [total(column, pairs[0]) for column in zip(*by_leaf, strict=True)]
+
+
+def _sum_together(arrays: list[Array]) -> list[Array]:
+    # Such a reduction adds in order. Over 1e7 entries in float32 it would be 1% off.
+    if arrays[0].size > _ROW and arrays[0].dtype != jnp.float64:
+        rows = [
+            jnp.pad(array.ravel(), (0, -array.size % _ROW)).reshape(-1, _ROW) for array in arrays
+        ]
+        return _sum_together(jax.vmap(_sum_together)(rows))
+    return _reduce_together(lax.add, arrays)
 
 
 def rows_times(matrix: Array, vector: Array) -> Array:
