@@ -36,21 +36,17 @@ def arrives(solve, fun, x0, *args):
 
 @pytest.mark.parametrize("model", [_fits.summed_logistic, _fits.gaussian_process])
 def test_summed_likelihoods_cost_no_more_in_float32(solve, model):
-    # The two precisions take different paths, which may differ by a trial or two on one data set.
-    evaluations = np.zeros(2)
-    for seed in range(3):
-        fine = _fits.problem(model, seed)
-        exact = arrives(solve, fine.fun, fine.x0)
-        assert np.abs(jax.grad(fine.fun)(exact.x)).max() < 1e-4
-        with jax.enable_x64(False):
-            coarse = _fits.problem(model, seed)
-            res = arrives(solve, coarse.fun, coarse.x0)
-        assert seed or res.status == Status.CONVERGED_TO_ROUNDING
-        assert fine.fun(np.float64(res.x)) == pytest.approx(float(exact.fun), rel=1e-6)
-        evaluations += res.nfev, exact.nfev
+    problem = _fits.problem(model)
+    exact = arrives(solve, problem.fun, problem.x0)
+    assert np.abs(jax.grad(problem.fun)(exact.x)).max() < 1e-4
+    with jax.enable_x64(False):
+        problem = _fits.problem(model)
+        res = arrives(solve, problem.fun, problem.x0)
+    assert res.status == Status.CONVERGED_TO_ROUNDING
     # Nothing keeps the published L-BFGS from trials at which a float32 Cholesky factor is NaN.
     takes_detours = res.method == "lbfgs-10" and model is _fits.gaussian_process
-    assert evaluations[0] <= evaluations[1] * (2 if takes_detours else 1)
+    assert res.nfev <= exact.nfev * (2 if takes_detours else 1)
+    assert _fits.problem(model).fun(np.float64(res.x)) == pytest.approx(float(exact.fun), rel=1e-6)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

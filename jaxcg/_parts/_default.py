@@ -42,8 +42,9 @@ def choose(x: Tree, work: float, is_preconditioned: bool, is_bounded: bool) -> M
     pairs = int(min(_MOST_PAIRS, paying, _BUDGET / (2 * size)))
     if pairs < _FEWEST_PAIRS:
         return CONJUGATE_GRADIENT
-    # A learned diagonal moves x along nearly flat directions too. Float32 cannot see the way back.
-    learns = not is_preconditioned and _tree.epsilon(x) < 1e-10
+    # A learned diagonal moves x along nearly flat directions too. Float32 cannot see the way back,
+    # unless the pairs span every direction.
+    learns = not is_preconditioned and (_tree.epsilon(x) < 1e-10 or size <= _FEW)
     return _quasi_newton(ScaledLBFGS(pairs) if learns else LBFGS(pairs))
 
 

@@ -23,6 +23,7 @@ from jaxcg._parts._directions import unchanged
 from jaxcg._parts._first_step import Opening
 from jaxcg._solver import _arrival, _health, _path, _probe, _search, _shortcut, _step, _stopping
 from jaxcg._solver._arrival import Signs
+from jaxcg._solver._probe import Probe
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._state import Iteration, Phase, Reading, Search, State
 from jaxcg._solver._status import RETRY, RUNNING, Status
@@ -92,16 +93,9 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
         calm = _tree.where(event.stepped, _probe.judge(counted, state.search, p), calm)
     arrived = state._replace(at=at, reading=reading, calm=calm)
     concluded = _stop_or_search(setup, arrived, sizes, signs, event.has_moved)
-    probe = None
-    if signs is not None and setup.precondition.is_identity:
-        concluded, probe = _probe.put_off_ending(setup, concluded, p, signs)
+    concluded, probe = _probe.put_off_ending(setup, concluded, p, signs, event.has_ended)
     concluded = _tree.where(event.has_ended, concluded, state._replace(at=at))
-
-    d = concluded.at.heading.d.form(p.pg, p.d, extra)
-    if probe is not None:
-        d = _tree.where(event.has_ended & probe.is_due, probe.d, d)
-    at = concluded.at._replace(heading=concluded.at.heading._replace(d=d))
-    return concluded._replace(at=at, search=concluded.search._replace(room=_path.room(setup, at)))
+    return _with_direction(setup, concluded, p, extra, probe)
 
 
 def interrupt(state: State, when: Array) -> State:
@@ -211,3 +205,14 @@ def _stop_or_search(
     step = jnp.where(phase == Phase.TRIAL.value, search.step, 0)
     search = search._replace(step=step, room=state.search.room)  # That waits for the direction.
     return state._replace(search=search, phase=phase, status=status)
+
+
+def _with_direction(
+    setup: Setup, state: State, p: StepProducts, extra: Tree, probe: Probe | None
+) -> State:
+    """Form the direction, which until here was only named by its weights."""
+    heading = state.at.heading
+    d = heading.d.form(p.pg, p.d, extra)
+    d = d if probe is None else _tree.where(probe.is_due, probe.d, d)
+    at = state.at._replace(heading=heading._replace(d=d))
+    return state._replace(at=at, search=state.search._replace(room=_path.room(setup, at)))

@@ -40,11 +40,12 @@ def judge(calm: Calm, search: Search, p: StepProducts) -> Calm:
 
 
 def put_off_ending(
-    setup: Setup, state: State, p: StepProducts, peaks: Signs
-) -> tuple[State, Probe]:
+    setup: Setup, state: State, p: StepProducts, peaks: Signs | None, when: Array
+) -> tuple[State, Probe | None]:
     """The state, or one that begins the probe in place of ending."""
     at, calm = state.at, state.calm
-    assert calm is not None
+    if calm is None or peaks is None or not setup.precondition.is_identity:
+        return state, None
     d = jax.tree.map(lambda x, g: -(abs(x) ** 2) * g, at.x, p.g)
     sizes, slopes = jax.tree.map(abs, (d, p.g))
     descent, square = (a.astype(p.gg.dtype) for a in _tree.dots((sizes, slopes), (sizes, sizes)))
@@ -53,7 +54,7 @@ def put_off_ending(
     has_arrived = (state.status == Status.CONVERGED.value) | (
         state.status == Status.CONVERGED_TO_ROUNDING.value
     )
-    is_due = (is_stuck | has_arrived) & (calm.put_off < 0)
+    is_due = when & (is_stuck | has_arrived) & (calm.put_off < 0)
     is_due &= _arrival.is_in_doubt(calm, at, peaks, setup.eps)
     is_due &= (descent > 0) & (square > 0) & (square < jnp.inf)
     is_due &= (at.nit < setup.limits.nit) & (_search.budget(setup, at) >= _EVALUATIONS)
