@@ -239,7 +239,7 @@ def test_acceleration_keeps_the_searched_point_when_the_leap_is_bad():
     def ledge(x):  # From 0 the search accepts 1, and the secant step points to 5.
         return jnp.where(x < 2, (x - 5) ** 2, jnp.nan)
 
-    res = jaxcg.minimize(ledge, 0.0, method="ahybridm", maxiter=1)
+    res = jaxcg.minimize(ledge, 0.0, method="ahybridm", line_search="weak-wolfe", maxiter=1)
     assert (res.x, res.fun, res.jac) == pytest.approx((1, 16, -8))
 
 
