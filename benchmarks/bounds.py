@@ -22,7 +22,7 @@ from benchmarks._solvers import Solve, by_scipy
 from jaxcg import problems
 from jaxcg.benchmark import Row
 
-GTOL, MAXFEV = 1e-6, 15_000
+GTOL, MAXFEV, SIZE = 1e-6, 15_000, 300
 
 
 def _compiled(solve: Callable[..., dict[str, Any]], case: Boxed) -> Solve:
@@ -103,7 +103,7 @@ def main() -> None:
     options = parser.parse_args()
     _common.begin(options)
     solvers = OURS | {name: PEERS[name] for name in [BASE, *options.peers]}
-    standard = [problems.get(name, 1000) for name in problems.LARGE[:: options.every]]
+    standard = [problems.get(name, SIZE) for name in problems.LARGE[:: options.every]]
     standard += map(problems.get, problems.SMALL)
     if options.quick:
         standard, solvers = standard[:1], {BASE: PEERS[BASE]}
