@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -7,7 +9,9 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The suite's time is all compiling, and these halve it. Set XLA_FLAGS="" to do without.
 _EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version__ == "0.10.2" else ""
-os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{_EMITTERS}")
+_LLVM = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", _LLVM + _EMITTERS)
+gc.set_threshold(100_000)  # Tracing makes millions of objects, and few cycles.
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -27,4 +31,6 @@ settings.load_profile("seeded")
 def _release_compiled_programs():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_text().count("\n") > 20_000:  # Of Linux's 65530.
+        jax.clear_caches()
