@@ -2,52 +2,24 @@
 
 import argparse
 import dataclasses
-import functools
 import statistics
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax import Array, lax
 
 from benchmarks import _common, _fits
 from benchmarks._common import mean_ratio, of, solved, table
-from benchmarks._solvers import DEFAULT, HZ, PEERS, Objective, Solve
+from benchmarks._solvers import DEFAULT, HZ, PEERS
 from jaxcg import benchmark, problems
 from jaxcg.benchmark import Row
 
 OURS = {"jaxcg": DEFAULT, "jaxcg hz": HZ}
-BARE = "bare evaluations"
 LONG_RUN = 200  # Evaluations by the peer.
-BARE_EVALUATIONS = 200
-
-
-def bare(fun: Objective, x0: Array) -> Solve:
-    """No solver: the value and gradient alone, in a compiled loop."""
-
-    def loop(x0: Array, zero: Array) -> dict[str, Array]:
-        def evaluate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            value, grad = jax.value_and_grad(fun)(carry[0])
-            return carry[0] + zero * grad, carry[1] + value  # So that neither is optimised away.
-
-        x, total = lax.fori_loop(0, BARE_EVALUATIONS, evaluate, (x0, zero))
-        return {"x": x, "total": total, "nfev": BARE_EVALUATIONS}
-
-    return functools.partial(jax.jit(loop).lower(x0, 0.0).compile(), x0, 0.0)
-
-
-def _overhead(rows: list[Row], solver: str) -> float:
-    pairs = zip(of(rows, solver), of(rows, BARE), strict=True)
-    return statistics.geometric_mean(
-        (row.solve_time / row.nfev) / (alone.solve_time / alone.nfev)
-        for row, alone in pairs
-        if row.solved
-    )
 
 
 def _against_peers(rows: list[Row], ours: str, peers: list[str]) -> None:
-    print(f"{ours} solves {solved(rows, ours)} of {len(of(rows, ours))}.", end=" ")
-    print(f"An evaluation takes {_overhead(rows, ours):.2f} times a bare one.\n")
+    print(f"{ours} solves {solved(rows, ours)} of {len(of(rows, ours))}.\n")
     table(
         ["peer", "solves", "our speed", "our evaluations", "on long runs", "our compile time"],
         (
@@ -71,7 +43,7 @@ def _solvers(options: argparse.Namespace) -> dict[str, Any]:
 def large(options: argparse.Namespace, folder: Path) -> None:
     """The 86 large problems, by the default and by plain conjugate gradient."""
     names, n = (problems.LARGE[2:3], 100) if options.quick else (problems.LARGE, options.n)
-    solvers, rows = {**_solvers(options), BARE: bare}, []
+    solvers, rows = _solvers(options), []
     settings = {"path": folder / "large.jsonl", "maxiter": options.maxiter, "progress": False}
     for name in names:
         rows += benchmark.run(solvers, name, n, **settings)
