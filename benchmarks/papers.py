@@ -64,7 +64,7 @@ def _report(options: argparse.Namespace, rows: list[Row]) -> None:
         ([rival, solved(rows, rival), *against(rival)] for rival in rivals),
     )
     figure, axes = pyplot.subplots(1, 2, figsize=(10.5, 4.2), layout="constrained")
-    for ax, metric in zip(axes, ("nfev", "solve_time"), strict=True):
+    for ax, metric in zip(axes, metrics[:2], strict=True):
         benchmark.plot_profile(rows, metric, ax)
         ax.set_xlim(1, min(32, ax.get_xlim()[1]))
     _common.save_figure(figure, options.folder / f"{options.paper}.png")
