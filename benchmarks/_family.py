@@ -2,8 +2,8 @@
 
 The papers' experiments are thousands of solves that each take less time than compiling one. Here
 the objective is a `lax.switch` over all problems of one size, so that they share a program. Every
-method pays the same small price for the switch. Compile times in these rows mean nothing, and of the
-methods that share a program, the first is slower, since it finds the caches cold.
+method pays the same small price for the switch. Compile times in these rows mean nothing, and of
+the methods that share a program, the first is slower, since it finds the caches cold.
 """
 
 import dataclasses
