@@ -61,7 +61,7 @@ class HostSolver:
         state = self.state
         if state.is_running and not state.reading.is_latest:
             search = state.search._replace(step=0 * state.search.step)
-            self._take(state._replace(search=search, phase=np.int32(Phase.LOOK)))
+            self._take(state._replace(search=search, phase=to_numpy(np.int32(Phase.LOOK))))
         else:
             self._take(_programs.on_host(_advance.interrupt, state, np.True_)(state, np.True_))
 
