@@ -13,13 +13,15 @@ from jaxcg._solver._setup import Setup
 from jaxcg._solver._state import Phase, State
 from jaxcg._tracing import _programs
 from jaxcg._tracing._on_host import to_numpy
+from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 
 
 class HostSolver:
     """A state, and the point that it names.
 
-    It keeps the state's leaves too: flattening them at each call would cost as much as the call.
+    It works on the state's leaves, since building the tree costs as much as judging a trial. So
+    `state` is as it stood when the latest search ended.
     """
 
     state: State
@@ -31,6 +33,9 @@ class HostSolver:
         self.setup, state = jax.tree.map(to_numpy, begun)  # Copies, which are ours to change.
         self._fixed = jax.tree.leaves(self.setup)
         self._take(state)
+        self._has_ended = (
+            _tree.structure(state).unflatten(range(len(self._leaves))).search.has_ended
+        )
         self._point = _programs.on_host(_advance.point, self.setup, state)
         self._judge = _programs.on_host(_advance.judge, self.setup, state, state.at.f, state.at.x)
         self._conclude = _programs.on_host(_advance.conclude, self.setup, state, state.at.x)
@@ -46,15 +51,16 @@ class HostSolver:
         given = self.setup, self.state.reading
         return float(_programs.on_host(_stopping.tolerance, *given)(*given))
 
-    def advance(self, seen: Evaluation) -> None:
-        """Take in the evaluation at `point`."""
+    def advance(self, seen: Evaluation) -> bool:
+        """Take in the evaluation at `point`, and say whether it has ended a search."""
         gradient = [leaf.conj() for leaf in jax.tree.leaves(seen.grad)]
         value = self.state.at.f.dtype.type(seen.value)
         self._leaves = self._judge.on_leaves(*self._fixed, *self._leaves, value, *gradient)
-        self.state = self._judge.returns.unflatten(self._leaves)
-        if self.state.search.has_ended:
-            self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
-            self.state = self._conclude.returns.unflatten(self._leaves)
+        if not self._leaves[self._has_ended]:
+            return False
+        self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
+        self.state = self._conclude.returns.unflatten(self._leaves)
+        return True
 
     def interrupt(self) -> None:
         """End the solve, after a look at x itself if the latest evaluation was elsewhere."""

@@ -45,8 +45,7 @@ def solve(
 
     with contextlib.closing(_Watch(objective, options, outputs, callback, solver.state)) as watch:
         while True:
-            solver.advance(latest)
-            if watch.stops(solver.state, latest):
+            if solver.advance(latest) and watch.stops(solver.state, latest):
                 solver.interrupt()
             if not solver.state.is_running:
                 break
@@ -94,7 +93,7 @@ class _Watch:
     def stops(self, state: State, latest: Evaluation) -> bool:
         """Tell whoever watches of this state, and say whether the callback has asked to stop."""
         at, reading = state.at, state.reading
-        if self.history is not None and not state.is_midway:
+        if self.history is not None:
             counted = state._replace(at=at._replace(nfev=self.calls))
             _history.write(self.history, counted, self._first)
         if self._bar is not None:

@@ -46,6 +46,7 @@ class PythonObjective:
     gradients: int = 0
     first_returned: list[tuple[Tree, Any]] = field(default_factory=list)
     resolution: float = 0.0
+    _limits: tuple[Any, Any] | None = field(default=None, init=False)
 
     def cost(self, x: Tree) -> int:
         """The most calls that one evaluation makes."""
@@ -99,10 +100,11 @@ class PythonObjective:
 
         steps = scheme.steps(flat, eps)
         self.resolution = float(eps * abs(value) / steps.min())
-        gradient = scheme.gradient(values_at, flat, value, steps, self._limits(x))
+        self._limits = self._limits or self._read_limits(x)
+        gradient = scheme.gradient(values_at, flat, value, steps, self._limits)
         return jax.tree.map(np.conj, _unflatten(gradient, x))
 
-    def _limits(self, x: Tree) -> tuple[Any, Any]:
+    def _read_limits(self, x: Tree) -> tuple[Any, Any]:
         if self.box is None:
             return -np.inf, np.inf
 

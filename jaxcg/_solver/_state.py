@@ -124,11 +124,6 @@ class State(NamedTuple):
         return self.is_running & ~self.search.has_ended
 
     @property
-    def is_midway(self) -> Array:
-        """Whether the latest evaluation was a trial that settled nothing."""
-        return self.is_running & (self.search.trials > 0)
-
-    @property
     def is_on_line(self) -> Array:
         """Whether a line search is under way."""
         return self.phase <= Phase.RETURN.value

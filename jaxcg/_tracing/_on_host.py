@@ -6,6 +6,7 @@ source. Any that is not known here is left to JAX.
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,7 +30,10 @@ _ON_ANY |= {"reduce_max": "{0}.max({axes})", "reduce_sum": "{0}.sum({axes}, {0}.
 _ON_SCALARS = {
     "max": "{0} if {0} >= {1} or {0} != {0} else {1}",
     "min": "{0} if {0} <= {1} or {0} != {0} else {1}",
+    "is_finite": "abs({0}) < np.inf",
+    "not": "{0} ^ np.True_",
 }
+_DEEPEST = 50  # Pairs of brackets in an expression. Python's parser allows 200 levels.
 
 
 class Translated(NamedTuple):
@@ -49,7 +53,7 @@ def translate(function: Callable[..., Any], *examples: Any) -> Translated:
     count = len(jax.tree.leaves(examples))
     writer = _Writer(listing, count)
     lines = [f"def run({''.join(f'v{number}, ' for number in range(count))}):"]
-    lines += (f"    {writer.statement(operation)}" for operation in listing.operations)
+    lines += (f"    {line}" for line in map(writer.statement, listing.operations) if line)
     lines.append(f"    return [{', '.join(map(writer.name, listing.outputs))}]")
     exec("\n".join(lines), writer.scope)
     return Translated(np.errstate(all="ignore")(writer.scope["run"]), listing.returns)
@@ -62,7 +66,11 @@ def to_numpy(leaf: Any) -> Any:
 
 
 class _Writer:
-    """Turns operations into statements. Constants and helpers go into `scope`."""
+    """Turns operations into statements. Constants and helpers go into `scope`.
+
+    A value that is read once is written out where it is read, so a select skips the side that it
+    does not take.
+    """
 
     def __init__(self, listing: _operations.Listing, arguments: int) -> None:
         constants = itertools.islice(enumerate(listing.values), arguments, None)
@@ -71,18 +79,31 @@ class _Writer:
         self._spread: dict[int, Any] = {}  # For an array that is one scalar repeated, the scalar.
         self._last_reader = {n: op for op in listing.operations for n in _operations.reads([op])}
         self._writable = set(range(arguments)) - {o for o in listing.outputs if isinstance(o, int)}
+        self._in_place = {op.operands[0] for op in listing.operations if _is_update(op)}
+        self._read_once = _read_once(listing)
+        self._put_off: dict[int, str] = {}
 
     def name(self, operand: Any) -> str:
         if isinstance(operand, int):
-            return f"v{operand}"
+            return self._put_off.get(operand, f"v{operand}")
         return self._constant(np.asarray(operand.val, operand.aval.dtype)[()])
 
-    def statement(self, operation: Operation) -> str:
+    def statement(self, operation: Operation) -> str | None:
         targets, expression = [*map(self.name, operation.results)], self._expression(operation)
+        if expression is not None and self._can_wait(operation, expression):
+            self._put_off[operation.results[0]] = f"({expression})"
+            return None
         if expression is not None:
             return f"{targets[0]} = {expression}"
         operands = "".join(f"{self.name(operand)}, " for operand in operation.operands)
         return f"[{', '.join(targets)}] = {self._constant(self._helper(operation))}({operands})"
+
+    def _can_wait(self, operation: Operation, expression: str) -> bool:
+        return (
+            operation.results[0] in self._read_once
+            and expression.count("(") < _DEEPEST
+            and not self._in_place & _operations.reads([operation])
+        )
 
     def _constant(self, value: Any) -> str:
         name = f"c{len(self.scope)}"
@@ -141,6 +162,19 @@ class _Writer:
                 _put, target in self._writable and self._last_reader[target] is operation
             )
         return lambda *operands: [*map(to_numpy, _closure.bind(equation, list(operands)))]
+
+
+def _is_update(operation: Operation) -> bool:
+    return operation.equation.primitive.name == "dynamic_update_slice"
+
+
+def _read_once(listing: _operations.Listing) -> set[int]:
+    """The values whose names stand only once in the statements."""
+    counts = Counter(output for output in listing.outputs if isinstance(output, int))
+    for operation in listing.operations:
+        repeats = operation.equation.primitive.name in ("max", "min", "broadcast_in_dim")
+        counts.update([o for o in operation.operands if isinstance(o, int)] * (1 + repeats))
+    return {number for number, count in counts.items() if count == 1}
 
 
 def _is_plain(aval: Any) -> bool:
