@@ -39,7 +39,7 @@ def load_optax(name, optimiser):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("default", {}), ("lbfgs", {"method": "lbfgs"}), ("dense", {}), ("scaled", {})],
+    [("lbfgs", {"method": "lbfgs"})] + [(k, {}) for k in ("default", "dense", "scaled", "late")],
 )
 def test_solver_state_after_five_iterations(name, options):
     stored = read(f"minimize_{name}")

@@ -42,18 +42,21 @@ def choose(x: Tree, work: float, is_preconditioned: bool, is_bounded: bool) -> M
     pairs = int(min(_MOST_PAIRS, paying, _BUDGET / (2 * size)))
     if pairs < _FEWEST_PAIRS:
         return CONJUGATE_GRADIENT
+    if is_preconditioned:
+        return _quasi_newton(LBFGS(pairs))
     # A learned diagonal moves x along nearly flat directions too. Float32 cannot see the way back,
-    # unless the pairs span every direction.
-    learns = not is_preconditioned and (_tree.epsilon(x) < 1e-10 or size <= _FEW)
-    return _quasi_newton(ScaledLBFGS(pairs) if learns else LBFGS(pairs))
+    # unless the pairs span every direction, so there it is kept for solves that drag on.
+    return _quasi_newton(ScaledLBFGS(pairs, is_late=_tree.epsilon(x) > 1e-10 and size > _FEW))
 
 
 def named(direction: str) -> Method:
     """The choice whose direction has this label. Any other label gets conjugate gradient."""
     if direction == DenseBFGS.label:
         return _quasi_newton(DenseBFGS())
-    if found := re.fullmatch(r"(scaled-)?lbfgs-(\d+)", direction):
-        return _quasi_newton((ScaledLBFGS if found[1] else LBFGS)(int(found[2])))
+    if found := re.fullmatch(r"(late-)?scaled-lbfgs-(\d+)", direction):
+        return _quasi_newton(ScaledLBFGS(int(found[2]), is_late=bool(found[1])))
+    if found := re.fullmatch(r"lbfgs-(\d+)", direction):
+        return _quasi_newton(LBFGS(int(found[1])))
     return CONJUGATE_GRADIENT
 
 

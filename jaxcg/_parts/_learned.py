@@ -15,29 +15,37 @@ from jaxcg._vectors import _tree
 from jaxcg._vectors._products import StepProducts
 from jaxcg._vectors._tree import Tree
 
+_WAIT = 100  # Steps. Most solves that need no scaling have ended by then.
+
 
 class ScaledPairs(NamedTuple):
     """Stored steps, and the diagonal matrix that they update."""
 
     pairs: Pairs
     diagonal: Tree
+    steps: Array | None = None  # In the whole solve, for a direction that learns late.
 
 
 @dataclass(frozen=True)
 class ScaledLBFGS(Direction):
-    """L-BFGS from a diagonal that is itself updated at each step. Gilbert and Lemaréchal (1989)."""
+    """L-BFGS from a diagonal that is itself updated at each step. Gilbert and Lemaréchal (1989).
+
+    One that `is_late` begins as plain L-BFGS, and learns only if the solve drags on.
+    """
 
     memory: int
+    is_late: bool = False
 
     @property
     def label(self) -> str:
         """The name in stored states."""
-        return f"scaled-lbfgs-{self.memory}"
+        return f"{'late-' if self.is_late else ''}scaled-lbfgs-{self.memory}"
 
     def empty_memory(self, x: Tree, dtype: jnp.dtype) -> ScaledPairs:
         """No pairs, and the identity."""
         ones = jax.tree.map(lambda leaf: jnp.real(leaf) + 1, _tree.zeros_like(x))
-        return ScaledPairs(_pairs.empty(x, self.memory, dtype), ones)
+        steps = jnp.int32(0) if self.is_late else None
+        return ScaledPairs(_pairs.empty(x, self.memory, dtype), ones, steps)
 
     def forget(self, memory: ScaledPairs, when: Array) -> ScaledPairs:
         """Drop the pairs. The scales of the unknowns stay true."""
@@ -45,16 +53,23 @@ class ScaledLBFGS(Direction):
 
     def remember(self, stepped: Array, proposed: ScaledPairs, before: ScaledPairs) -> ScaledPairs:
         """The proposed memory if there was a step."""
-        diagonal = _tree.where(stepped, proposed.diagonal, before.diagonal)
-        return ScaledPairs(_pairs.choose(stepped, proposed.pairs, before.pairs), diagonal)
+        pairs = _pairs.choose(stepped, proposed.pairs, before.pairs)
+        return _tree.where(stepped, proposed._replace(pairs=pairs), before._replace(pairs=pairs))
 
     def propose(self, p: StepProducts, memory: ScaledPairs, restart: Array) -> Proposal:
         """−H g."""
         pairs = _pairs.clear(memory.pairs, restart)
         pairs = _pairs.add(pairs, p, pairs.stored % self.memory)
-        diagonal = _updated_diagonal(memory.diagonal, p)
+        diagonal, steps = _updated_diagonal(memory.diagonal, p), memory.steps
+        if steps is not None:
+            scale = p.sy / p.yy
+            is_plain = (steps < _WAIT) & (scale > 0) & (scale < jnp.inf)
+            diagonal = jax.tree.map(
+                lambda a: jnp.where(is_plain, scale.astype(a.dtype), a), diagonal
+            )
+            steps += 1
         d = _pairs.descent(pairs, p.g, lambda v: jax.tree.map(jnp.multiply, diagonal, v))
-        return whole(p, d, _tree.dot(d, d), ScaledPairs(pairs, diagonal))
+        return whole(p, d, _tree.dot(d, d), ScaledPairs(pairs, diagonal, steps))
 
 
 def _updated_diagonal(diagonal: Tree, p: StepProducts) -> Tree:
@@ -101,7 +116,8 @@ class DenseBFGS(Direction):
         """−H g."""
         dtype, is_first = memory.inverse.dtype, restart | (memory.stored == 0)
         s, y, g = (_tree.flatten(vector).astype(dtype) for vector in (p.s, p.y, p.g))
-        diagonal = lax.slice_in_dim(memory.inverse.ravel(), 0, None, s.size + 1)
+        # Rounding can leave the matrix indefinite. No step would ever mend a negative diagonal.
+        diagonal = abs(lax.slice_in_dim(memory.inverse.ravel(), 0, None, s.size + 1))
         hy, hg = (
             jnp.where(is_first, diagonal * v, _tree.rows_times(memory.inverse, v)) for v in (y, g)
         )
@@ -113,7 +129,8 @@ class DenseBFGS(Direction):
         s, w = (
             jnp.where(is_sound, v, 0) for v in (s, ((1 + scale / fit) / 2 * s - scale * hy) / p.sy)
         )
-        held = jnp.where(is_first & is_sound & ~np.eye(s.size, dtype=bool), 0, memory.inverse)
+        cleared = jnp.where(np.eye(s.size, dtype=bool), abs(memory.inverse), 0)
+        held = jnp.where(is_first & is_sound, cleared, memory.inverse)
         inverse = scale * held + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
         d = _tree.unflatten(-(scale * hg + s * _tree.dot(w, g) + w * _tree.dot(s, g)), p.g)
         return whole(p, d, _tree.dot(d, d), Matrix(inverse, memory.stored + 1))
