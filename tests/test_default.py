@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from benchmarks import _fits
-from jaxcg import Status, minimize
+from jaxcg import Status, minimize, problems
 from jaxcg._parts._learned import DenseBFGS, ScaledLBFGS
 from jaxcg.line_search import StrongWolfe
 from jaxcg.methods import Method
@@ -142,7 +142,7 @@ def test_what_the_default_chooses():
     ]
     assert chosen(costly, 10**6) == "hz"
     with jax.enable_x64(False):
-        assert chosen(bumpy, 200) == "lbfgs-40"
+        assert chosen(bumpy, 200) == "late-scaled-lbfgs-40"
     assert chosen(bumpy, 5, precondition=2.0) == "lbfgs-40"
     assert chosen(bumpy, 5, line_search="armijo") == chosen(bumpy, 5, beta="hz") == "hz"
 
@@ -161,6 +161,54 @@ def test_unknowns_of_very_different_scales():
     res = minimize(diagonal_quadratic, np.zeros(100), weights)
     assert (res.success, res.nfev < 1000) == (True, True)
     np.testing.assert_allclose(res.x, 1, atol=1e-5)
+
+
+def test_unscaled_features_in_float32():
+    rng = np.random.default_rng(0)
+    plain, units = rng.normal(size=(2000, 60)), np.logspace(-3, 3, 60)
+    y = np.sign(0.3 * plain @ rng.normal(size=60) + rng.logistic(size=2000))
+
+    def loss(w, features):
+        return jnp.mean(jnp.logaddexp(0, -y * (features @ w)))
+
+    evaluate = jax.jit(jax.value_and_grad(loss))
+    exact = optimize.minimize(evaluate, np.zeros(60), args=(plain,), jac=True, tol=1e-10)
+    with jax.enable_x64(False):
+        res = minimize(loss, np.zeros(60), plain * units)
+    assert (res.success, res.nfev < 1000) == (True, True)
+    assert loss(np.float64(res.x), plain * units) == pytest.approx(exact.fun, rel=1e-5)
+
+
+def test_a_matrix_that_is_not_positive_definite_is_mended():
+    state = minimize(rosenbrock, ROSENBROCK_START, maxiter=5).state
+    state["arrays"]["solver-memory-inverse-0"] *= -1
+    res = minimize(rosenbrock, ROSENBROCK_START, state=state, maxiter=100)
+    np.testing.assert_allclose(res.x, 1, atol=1e-6)
+
+
+def test_meyer_from_afar():
+    """The minimum is that of Moré, Garbow and Hillstrom."""
+    problem = problems.get("meyer")
+    assert minimize(problem.fun, 10 * problem.x0).fun == pytest.approx(87.9458, rel=1e-6)
+
+
+def test_a_point_where_rounding_swamps_f_is_no_exact_fit():
+    def ends_in_noise(x):
+        return jnp.where(x < 2, 9 - x, 3 + jnp.cos(1e9 * x))
+
+    with jax.enable_x64(False):
+        assert not minimize(ends_in_noise, 1.0).success
+
+
+def test_a_search_gives_up_early_where_f_does_not_answer():
+    res = minimize(lambda x: (0.0 * x.sum(), jnp.ones(3)), np.ones(3), jac=True, gtol=1e-6)
+    assert (res.success, res.nfev < 40) == (False, True)
+
+
+def test_an_exact_step_needs_no_check():
+    """The start, then a trial and the secant step for each of the two curvatures."""
+    res = minimize(diagonal_quadratic, np.full(2, 2.0), np.array([1.0, 100]), beta="hz", gtol=1e-6)
+    assert (res.success, res.nit, res.nfev) == (True, 2, 5)
 
 
 def quasi_newton(direction):

@@ -42,8 +42,9 @@ def start(setup: Setup, x0: Tree) -> State:
 def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase: Array) -> State:
     """A state that names `at.x`, where f was last found to be `value`."""
     at = at._replace(x=_path.inside(setup, at.x))
-    search = _search.begin(_search.line_from(setup, at), reach=jnp.zeros_like(at.f))
-    search = search._replace(room=_path.room(setup, at))
+    search = _search.begin(
+        _search.line_from(setup, at), jnp.zeros_like(at.f), _path.room(setup, at)
+    )
     reading = Reading(value, initial_norm, initial_norm, is_latest=jnp.bool_(False))
     calm = _arrival.begin(at.f) if setup.judges_arrival else None
     return State(at, search, reading, calm, phase, jnp.int32(RUNNING))
@@ -157,7 +158,7 @@ def _move(setup: Setup, at: Iteration, event: _Event, gradient: Tree) -> tuple[T
         estimate = _tree.add_scaled(gradient, event.beyond, _tree.subtract(gradient, at.g))
         if setup.box is not None:  # On a bound, a slope may be infinite.
             estimate = jax.tree.map(finite_or, estimate, gradient)
-        gradient = _tree.where(event.has_moved, estimate, gradient)
+        gradient = _tree.where(event.has_moved & (event.beyond != 0), estimate, gradient)
     return x, _tree.where(event.has_moved | event.adopts, gradient, at.g)
 
 
@@ -194,17 +195,17 @@ def _stop_or_search(
     """The state with its next phase, and with the search from its iterate begun."""
     at, calm = state.at, state.calm
     found = Findings(sizes.size, has_moved, may_pass=jnp.bool_(True), verdict=at.status)
-    search = _search.begin(_search.line_from(setup, at), _search.reach(setup, at, sizes))
+    room = state.search.room  # The new one waits for the direction.
+    search = _search.begin(_search.line_from(setup, at), _search.reach(setup, at, sizes), room)
     if calm is not None and signs is not None:
         found = found._replace(
             may_pass=_arrival.has_settled(calm, at, state.reading),
-            verdict=_arrival.verdict(calm, at, signs, setup.eps),
+            verdict=_arrival.verdict(calm, at, state.reading, signs, setup.eps),
         )
         search = _arrival.prepare(search, calm, at, signs, setup.eps)
     phase, status = _stopping.decide(setup, at, state.reading, found)
     step = jnp.where(phase == Phase.TRIAL.value, search.step, 0)
-    search = search._replace(step=step, room=state.search.room)  # That waits for the direction.
-    return state._replace(search=search, phase=phase, status=status)
+    return state._replace(search=search._replace(step=step), phase=phase, status=status)
 
 
 def _with_direction(

@@ -22,6 +22,7 @@ _PATIENCE = 16  # A slow solve has long plateaus: one more idle search for so ma
 _QUIET = 1e-10  # A gain, relative to f.
 _ROUNDINGS = 4
 _EXACT_FIT = 32  # Roundings of x.
+_LOST = 100  # A gradient grown by this factor, while f has fallen by less.
 _FLAT = 8  # Times the fourth root of eps: 1e-3 in float64, 0.15 in float32. A stall has 1 or more.
 
 
@@ -30,8 +31,8 @@ class Signs(NamedTuple):
 
     size: Tree  # x
     step: Tree
-    stir: Tree  # How far each unknown moved beyond a quiet step.
-    creep: Tree  # And beyond an idle one.
+    stir: Tree  # The entries of the step that are too long for a quiet one.
+    creep: Tree  # And for an idle one.
     leverage: Tree  # g x. Over f, it is Dennis and Schnabel's relative gradient.
     blind: Tree  # The entries of g that the step left as they were: their curvature is unknown.
 
@@ -47,7 +48,7 @@ def signs(x: Tree, g: Tree, search: Search, p: StepProducts, eps: float) -> Sign
     step = _tree.scale(_extent(search, p), p.d)
 
     def beyond(fraction: float) -> Tree:
-        return jax.tree.map(lambda s, x: jnp.maximum(abs(s) - fraction * abs(x), 0), step, x)
+        return jax.tree.map(lambda s, x: jnp.where(abs(s) <= fraction * abs(x), 0, s), step, x)
 
     return Signs(
         size=x,
@@ -101,12 +102,14 @@ def has_settled(calm: Calm, at: Iteration, reading: Reading) -> Array:
     return (calm.quiet >= _needed(at)) | (reading.norm == 0)
 
 
-def verdict(calm: Calm, at: Iteration, peaks: Signs, eps: float) -> Array:
+def verdict(calm: Calm, at: Iteration, reading: Reading, peaks: Signs, eps: float) -> Array:
     """The iterate's status, or success if rounding is all that keeps it from a minimum."""
     is_stuck = calm.idle >= _needed(at) + at.nit // _PATIENCE
     is_stuck |= (at.status == Status.PRECISION_LIMIT.value) & calm.is_sound
     is_flat = (peaks.leverage > 0) & (peaks.leverage <= _FLAT * eps**0.25 * jnp.abs(at.f))
-    arrived = is_stuck & (is_flat | _is_exact_fit(at, peaks, eps))
+    # Where x has run off so far that rounding swamps f, any value looks like an exact fit.
+    is_lost = (reading.norm > _LOST * reading.initial_norm) & (_LOST * at.f > at.health.start_value)
+    arrived = is_stuck & (is_flat | (_is_exact_fit(at, peaks, eps) & ~is_lost))
     status = jnp.where(arrived, jnp.int32(Status.CONVERGED_TO_ROUNDING), at.status)
     return jnp.where(calm.put_off >= 0, calm.put_off, status)
 

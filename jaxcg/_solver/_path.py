@@ -32,10 +32,9 @@ def update_to(setup: Setup, x: Tree, target: Tree) -> Tree:
     return _tree.subtract(target, x) if setup.box is None else setup.box.update_to(x, target)
 
 
-def projected(setup: Setup, x: Tree, g: Tree, vector: Tree = None) -> Tree:
-    """The gradient at x, or another vector, without the entries that are held there."""
-    vector = g if vector is None else vector
-    return vector if setup.box is None else _tree.without(setup.box.holds(x, g), vector)
+def projected(setup: Setup, x: Tree, g: Tree) -> Tree:
+    """The gradient at x, without the entries that are held there."""
+    return g if setup.box is None else setup.box.project(x, g)
 
 
 def point(setup: Setup, at: Iteration, step: Array) -> Tree:
@@ -73,11 +72,11 @@ def over_free_entries(
         d = _tree.without(touches, p.d)
     else:
         chord = _tree.scale(jnp.where(p.step > 0, 1 / p.step, 0), _tree.subtract(x, before.x))
-        d = _tree.without(setup.box.holds(x, g), jax.tree.map(jnp.where, touches, chord, p.d))
+        d = setup.box.project(x, g, jax.tree.map(jnp.where, touches, chord, p.d))
     pairs = (p.g, d), (p.h, d), (p.h, scaled(p.h)), (scaled.scale_step(d),) * 2
     gd, hd, hh, dd = (product.astype(p.step.dtype) for product in _tree.dots(*pairs))
     known = Known(p.step, gd, hd, hh, dd, p.f_new, p.f_old, p.noise)
-    return StepProducts(p.g, p.h, d, known, scaled, is_masked=True)
+    return StepProducts(p.g, p.h, d, known, scaled, taken=(p.gg, p.gh))
 
 
 def confine(setup: Setup, x: Tree, g: Tree, p: StepProducts, proposal: Proposal) -> Proposal:
@@ -85,7 +84,7 @@ def confine(setup: Setup, x: Tree, g: Tree, p: StepProducts, proposal: Proposal)
     if setup.box is None:
         return proposal
     heading = proposal.heading
-    d = _tree.without(setup.box.holds(x, g), heading.d.form(p.pg, p.d, proposal.extra))
+    d = setup.box.project(x, g, heading.d.form(p.pg, p.d, proposal.extra))
     d = _tree.without(setup.box.blocks(x, d), d)
     scaled, zero = setup.precondition.scale_step(d), jnp.zeros_like(heading.slope)
     along, square = (a.astype(zero.dtype) for a in _tree.dots((p.g, d), (scaled, scaled)))

@@ -47,8 +47,7 @@ def put_off_ending(
     if calm is None or peaks is None or not setup.precondition.is_identity:
         return state, None
     d = jax.tree.map(lambda x, g: -(abs(x) ** 2) * g, at.x, p.g)
-    sizes, slopes = jax.tree.map(abs, (d, p.g))
-    descent, square = (a.astype(p.gg.dtype) for a in _tree.dots((sizes, slopes), (sizes, sizes)))
+    descent, square = (a.astype(p.gg.dtype) for a in (-_tree.dot(d, p.g), _tree.dot(d, d)))
 
     is_stuck = state.status == Status.PRECISION_LIMIT.value
     has_arrived = (state.status == Status.CONVERGED.value) | (
@@ -66,12 +65,12 @@ def put_off_ending(
         quadratic_run=jnp.minimum(at.quadratic_run, 0),
         status=jnp.int32(RUNNING),
     )
-    search = _search.begin(_search.line_from(setup, at), longest)
+    search = _search.begin(_search.line_from(setup, at), longest, state.search.room)
     share = jnp.where(_arrival.is_near_fit(at, peaks, setup.eps), _NEAR_FIT_GAIN, setup.eps**0.5)
     ending = jnp.where(is_stuck, state.status, jnp.int32(Status.CONVERGED_TO_ROUNDING))
     probing = state._replace(
         at=at,
-        search=search._replace(negligible=share * jnp.abs(at.f), room=state.search.room),
+        search=search._replace(negligible=share * jnp.abs(at.f)),
         calm=calm._replace(put_off=ending),
         phase=jnp.int32(Phase.TRIAL),
         status=jnp.int32(RUNNING),

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcg._parts import _bracket
 from jaxcg._parts._bracket import Line, Point
-from jaxcg._parts._first_step import FIRST_STEPS, Opening
+from jaxcg._parts._first_step import Opening
 from jaxcg._solver import _health, _shortcut
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._state import Iteration, Phase, Search, State, first_that_holds
@@ -15,9 +15,7 @@ _REACH = 0.3  # Of the size of x: the longest first trial.
 _STRIDE = 5.0  # Beyond that, how many times longer a trial may be than the last.
 _FORESIGHT = 0.3  # Or it may go this far towards where a parabola stops fitting.
 _TRIALS_IN_NOISE = 2  # With no tolerance to meet, a search for less than the noise ends early.
-_TRIALS_AT_BENDS = (
-    3  # From this trial on, a bracket with a bend in it takes any sufficient decrease.
-)
+_TRIALS_AT_BENDS = 3  # From then on, a bracket with a bend takes any sufficient decrease.
 _COLLAPSED = 4  # A bracket this many roundings wide has no step left in it.
 
 
@@ -48,13 +46,13 @@ def reach(setup: Setup, at: Iteration, sizes: Opening) -> Array:
 
     An objective with a solver inside may fail for good on a trial that leaps far.
     """
-    if not FIRST_STEPS[setup.method.first_step].is_cautious:
+    if not setup.is_cautious:
         return jnp.full_like(at.f, jnp.inf)
     step = _REACH * sizes.size / sizes.pace * jnp.sqrt(at.gg / at.heading.square)
     return jnp.where(step > 0, step, jnp.where(sizes.size == 0, at.first_step, jnp.inf))
 
 
-def begin(line: Line, reach: Array) -> Search:
+def begin(line: Line, reach: Array, room: Array | None) -> Search:
     """A search that names its first trial; with a reach of 0, x itself."""
     zero, no = line.start.step, jnp.bool_(False)
     return Search(
@@ -70,6 +68,7 @@ def begin(line: Line, reach: Array) -> Search:
         trials=jnp.int32(0),
         sufficed=no,
         has_ended=no,
+        room=room,
     )
 
 
@@ -156,7 +155,7 @@ def _is_no_worse(line: Line, best: Point, trial: Point) -> Array:
 def _next_phase(
     setup: Setup, state: State, line: Line, now: Search, trial: Point, accepted: Array
 ) -> Array:
-    allowed, low = budget(setup, state.at), now.bracket.low
+    allowed, low, high = budget(setup, state.at), now.bracket.low, now.bracket.high
     if setup.method.interpolate:  # While f falls as the estimate said, nothing speaks against it.
         is_suspect = state.at.interpolated & now.bracket.is_closed
         allowed = jnp.where(
@@ -167,8 +166,11 @@ def _next_phase(
         | (now.bracket.width <= _COLLAPSED * float(jnp.finfo(low.step.dtype).eps) * low.step)
         | (low.step >= line.max_step)
     )
+    if setup.is_cautious:  # If f cannot tell the ends apart, shorter steps will show no more.
+        is_blind = (high.value == low.value) & (high.slope < 0)
+        exhausted |= is_blind & (now.trials > _shortcut.TRIALS_FROM_ESTIMATE)
     if setup.judges_arrival:
-        most_to_gain = -line.start.slope * now.bracket.high.step
+        most_to_gain = -line.start.slope * high.step
         exhausted |= (now.trials >= _TRIALS_IN_NOISE) & (most_to_gain < now.negligible)
     cases = [(state.is_in(Phase.TRIAL) & ~accepted & ~exhausted, Phase.TRIAL)]
     if setup.method.accelerate:

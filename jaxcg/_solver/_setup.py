@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from jaxcg._parts._directions import Conjugate, Direction
+from jaxcg._parts._first_step import FIRST_STEPS
 from jaxcg._parts._method import Method, direction_of, search_of
 from jaxcg._parts._rule import Rule
 from jaxcg._parts._searches import LineSearch
@@ -59,6 +60,11 @@ class Setup:
             assert isinstance(self.method.direction, Rule)
             return Conjugate(self.method.direction.with_options(**self.beta))
         return direction_of(self.method) if self.beta is None else Conjugate(self.beta)
+
+    @property
+    def is_cautious(self) -> bool:
+        """Whether searches have jaxcg's own safeguards, which would change a paper's steps."""
+        return FIRST_STEPS[self.method.first_step].is_cautious
 
     @property
     def search(self) -> LineSearch:

@@ -18,6 +18,7 @@ _RUN = 2  # Quadratic steps in a row before the shortcut is taken.
 _OVERSHOOT = 3.0
 _NEAREST = 0.01  # The least fraction of a trial to which it is interpolated.
 _NEARLY_EXACT = 0.1  # A slope, relative to the first, that the search itself would accept.
+_EXACT = 1e-9  # Such a trial is taken as it is: an estimate would gain nothing, and need a check.
 FURTHEST = 1 / (1 - _NEARLY_EXACT)  # The longest interpolated step, relative to its trial.
 _QUADRATIC, _EXACTLY_QUADRATIC = 1e-3, 1e-8  # Misfits, relative to the curvature s·y.
 _ORTHOGONAL = 0.03  # g·h relative to g·g.
@@ -51,9 +52,9 @@ def applies(run: Array, line: Line, trial: Point) -> Array:
     descent = -line.start.slope
     between = (trial.slope >= 0) & (_NEAREST * trial.slope < descent)
     # One inexact step on a quadratic would cost conjugacy, and here the exact one is free.
-    nearly_exact = (jnp.abs(trial.slope) <= _NEARLY_EXACT * descent) & (
-        2 * trial.step <= line.max_step
-    )
+    miss = jnp.abs(trial.slope)
+    nearly_exact = (miss <= _NEARLY_EXACT * descent) & (miss >= _EXACT * descent)
+    nearly_exact &= 2 * trial.step <= line.max_step
     return (between & (run >= _RUN) & _is_quadratic(line, trial, _QUADRATIC)) | (
         nearly_exact & (run != BARRED) & _is_quadratic(line, trial, _EXACTLY_QUADRATIC)
     )

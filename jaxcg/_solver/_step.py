@@ -52,8 +52,13 @@ def products(setup: Setup, at: Iteration, line: Line, end: Point, x: Tree, g: Tr
         f_old=at.f,
         noise=line.noise,
     )
-    new, old = (_path.projected(setup, x, g, gradient) for gradient in (g, at.g))
-    return StepProducts(new, old, at.heading.d, known, setup.precondition, setup.box is not None)
+    if setup.box is None:
+        return StepProducts(g, at.g, at.heading.d, known, setup.precondition)
+    new, old = (setup.box.project(x, g, gradient) for gradient in (g, at.g))
+    # A plain dot is quicker, but would store vectors that are made by masking others.
+    scaled = setup.precondition(new)
+    taken = _tree.dots((new, scaled), (old, scaled))
+    return StepProducts(new, old, at.heading.d, known, setup.precondition, taken)
 
 
 def turn(

@@ -5,6 +5,7 @@ g is the new gradient, h the old one, d the last direction, s the last step and 
 identity: g·Py, d·P⁻¹d, and s·y as it is. That alone gives each rule its preconditioned form.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -107,7 +108,7 @@ class StepProducts(Products):
         d: Tree,
         known: Known,
         precondition: Preconditioner,
-        is_masked: bool = False,
+        taken: Sequence[Array] | None = None,  # g·g and g·h, if the caller has them.
     ) -> None:
         s, y = _tree.scale(known.step, d), _tree.subtract(g, h)  # Compiled only if used.
         super().__init__(g, h, s, y, d, known.f_new, known.f_old)
@@ -116,9 +117,7 @@ class StepProducts(Products):
         self.gd, self.hd, self.hh, self.dd = known.gd, known.hd, known.hh, known.dd
 
         self.pg = precondition(g)
-        pairs = (g, self.pg), (h, self.pg)
-        # A plain dot is quicker, but would store vectors that are made by masking others.
-        products = _tree.dots(*pairs) if is_masked else (_tree.dot(*pair) for pair in pairs)
+        products = taken or (_tree.dot(g, self.pg), _tree.dot(h, self.pg))
         self.gg, self.gh = (product.astype(self.step.dtype) for product in products)
         self.gy = self.gg - self.gh
         self.dy = flush(self.gd - self.hd, self.rounding * jnp.abs(self.hd))
