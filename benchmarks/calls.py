@@ -51,6 +51,18 @@ def repeated_call() -> list[list[object]]:
     return [[label, 1e3 * _common.best_time(partial(way, y))[1]] for label, way in ways.items()]
 
 
+def price_of_no_tolerance() -> list[list[object]]:
+    """The time of an evaluation when the solve must judge arrival, over that with a tolerance."""
+
+    def seconds(problem: jaxcg.problems.Problem, gtol: float | None) -> float:
+        solve = jax.jit(lambda x0: ours(problem.fun, x0, gtol, 20_000))
+        answer, best = _common.best_time(partial(solve.lower(problem.x0).compile(), problem.x0))
+        return best / int(answer["nfev"])
+
+    cases = (jaxcg.problems.get(name, SIZE) for name in ("quadratic_qf1", "dixmaanf", "diagonal3"))
+    return [[case.name, seconds(case, None) / seconds(case, 1e-6)] for case in cases]
+
+
 def _numpy_problems(n: int) -> dict[str, tuple[object, np.ndarray]]:
     weights = np.linspace(1, 1000, n)
 
@@ -82,12 +94,13 @@ def through_scipy(n: int) -> list[list[object]]:
 
 
 def main() -> None:
-    """Print the three tables."""
+    """Print the tables."""
     options = _common.parser(__doc__).parse_args()
     _common.begin(options)
     if not options.quick:
         _common.table(["first call", "s"], ([k, _in_new_process(k)] for k in FIRST_CALLS))
         _common.table(["repeated call", "ms"], repeated_call())
+        _common.table(["no tolerance", "time an evaluation"], price_of_no_tolerance())
     header = ["through SciPy", "our speed", "our evaluations", "CG's"]
     _common.table(header, through_scipy(10 if options.quick else SIZE))
 
