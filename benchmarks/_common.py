@@ -119,6 +119,12 @@ def best_time(work: Callable[[], Any], repeats: int = 7) -> tuple[Any, float]:
     return result, min(times)
 
 
+def in_turns(*works: Callable[[], Any], rounds: int = 7) -> list[tuple[Any, float]]:
+    """`best_time` of each work. They take turns, so that a slow spell of the machine hits all."""
+    timed = [[best_time(work, repeats=2) for work in works] for _ in range(rounds)]
+    return [min(column, key=lambda pair: pair[1]) for column in zip(*timed, strict=True)]
+
+
 def save_figure(figure: Any, path: Path) -> None:
     """Save a picture and say where."""
     figure.savefig(path, dpi=110)

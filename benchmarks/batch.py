@@ -1,7 +1,7 @@
 """1024 small solves under `vmap`, by jaxcg and the JAX peers."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -56,16 +56,22 @@ def classifiers(lanes: int) -> Batch:
     return Batch("logistic", loss, np.zeros((lanes, 20)), labels)
 
 
-def _measure(solver: Callable[..., dict[str, Any]], batch: Batch) -> tuple[int, float]:
-    """How many lanes the solver solves, and in how many seconds."""
+def _measure(solvers: Iterable[Callable[..., Any]], batch: Batch) -> list[tuple[int, float]]:
+    """How many lanes each solver solves, and in how many seconds."""
 
-    def solve(x0: Array, data: Any) -> Array:
-        return solver(lambda x: batch.fun(x, data), x0, GTOL, MAXITER)["x"]
+    def compiled(solver: Callable[..., dict[str, Any]]) -> Callable[[], Array]:
+        def solve(x0: Array, data: Any) -> Array:
+            return solver(lambda x: batch.fun(x, data), x0, GTOL, MAXITER)["x"]
 
-    program = jax.jit(jax.vmap(solve)).lower(batch.starts, batch.data).compile()
-    points, seconds = _common.best_time(lambda: program(batch.starts, batch.data))
-    gradients = jax.jit(jax.vmap(jax.grad(batch.fun)))(points, batch.data)
-    return int(np.sum(np.abs(gradients).max(axis=1) <= GTOL)), seconds
+        program = jax.jit(jax.vmap(solve)).lower(batch.starts, batch.data).compile()
+        return functools.partial(program, batch.starts, batch.data)
+
+    def count(points: Array) -> int:
+        gradients = jax.jit(jax.vmap(jax.grad(batch.fun)))(points, batch.data)
+        return int(np.sum(np.abs(gradients).max(axis=1) <= GTOL))
+
+    timed = _common.in_turns(*map(compiled, solvers), rounds=4)
+    return [(count(points), seconds) for points, seconds in timed]
 
 
 def main() -> None:
@@ -81,7 +87,8 @@ def main() -> None:
     cases = [decays(lanes), classifiers(lanes), *(from_many_starts(*test, lanes) for test in tests)]
     if options.quick:
         solvers, cases = {"jaxcg": ours}, cases[:1]
-    results = {name: [_measure(solver, case) for case in cases] for name, solver in solvers.items()}
+    by_case = [_measure(solvers.values(), case) for case in cases]
+    results = dict(zip(solvers, zip(*by_case, strict=True), strict=True))
     base = [seconds for _, seconds in results["jaxcg"]]
     _common.table(
         [

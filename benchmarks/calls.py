@@ -33,9 +33,15 @@ def first_call(label: str) -> None:
     print(time.perf_counter() - began)
 
 
-def _in_new_process(label: str) -> float:
-    program = f"from benchmarks.calls import first_call; first_call({label!r})"
-    return min(float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(3))
+def first_calls() -> list[list[object]]:
+    """The least of five times for each, taken in turns."""
+
+    def in_new_process(label: str) -> float:
+        program = f"from benchmarks.calls import first_call; first_call({label!r})"
+        return float(subprocess.check_output([sys.executable, "-c", program]))
+
+    rounds = [[in_new_process(label) for label in FIRST_CALLS] for _ in range(5)]
+    return [[label, best] for label, best in zip(FIRST_CALLS, np.min(rounds, 0), strict=True)]
 
 
 def repeated_call() -> list[list[object]]:
@@ -54,13 +60,14 @@ def repeated_call() -> list[list[object]]:
 def price_of_no_tolerance() -> list[list[object]]:
     """The time of an evaluation when the solve must judge arrival, over that with a tolerance."""
 
-    def seconds(problem: jaxcg.problems.Problem, gtol: float | None) -> float:
-        solve = jax.jit(lambda x0: ours(problem.fun, x0, gtol, 20_000))
-        answer, best = _common.best_time(partial(solve.lower(problem.x0).compile(), problem.x0))
-        return best / int(answer["nfev"])
+    def ratio(problem: jaxcg.problems.Problem) -> float:
+        solves = (partial(ours, problem.fun, gtol=gtol, maxiter=20_000) for gtol in (None, 1e-6))
+        timed = _common.in_turns(*(partial(jax.jit(solve), problem.x0) for solve in solves))
+        without, given = (seconds / int(answer["nfev"]) for answer, seconds in timed)
+        return without / given
 
-    cases = (jaxcg.problems.get(name, SIZE) for name in ("quadratic_qf1", "dixmaanf", "diagonal3"))
-    return [[case.name, seconds(case, None) / seconds(case, 1e-6)] for case in cases]
+    names = "quadratic_qf1", "dixmaanf", "diagonal3"
+    return [[name, ratio(jaxcg.problems.get(name, SIZE))] for name in names]
 
 
 def _numpy_problems(n: int) -> dict[str, tuple[object, np.ndarray]]:
@@ -84,9 +91,8 @@ def through_scipy(n: int) -> list[list[object]]:
     for name, (fun, x0) in _numpy_problems(n).items():
         solve = partial(optimize.minimize, fun, x0, jac=True, tol=1e-5)
         solve(method=jaxcg.scipy_method)
-        (mine, seconds), (theirs, other) = (
-            _common.best_time(partial(solve, method=method))
-            for method in (jaxcg.scipy_method, "CG")
+        (mine, seconds), (theirs, other) = _common.in_turns(
+            *(partial(solve, method=method) for method in (jaxcg.scipy_method, "CG"))
         )
         counts = (f"{res.nfev}{'' if res.success else ', fails'}" for res in (mine, theirs))
         rows.append([name, other / seconds, *counts])
@@ -98,7 +104,7 @@ def main() -> None:
     options = _common.parser(__doc__).parse_args()
     _common.begin(options)
     if not options.quick:
-        _common.table(["first call", "s"], ([k, _in_new_process(k)] for k in FIRST_CALLS))
+        _common.table(["first call", "s"], first_calls())
         _common.table(["repeated call", "ms"], repeated_call())
         _common.table(["no tolerance", "time an evaluation"], price_of_no_tolerance())
     header = ["through SciPy", "our speed", "our evaluations", "CG's"]
