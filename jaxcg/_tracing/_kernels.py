@@ -18,18 +18,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._tracing._closure import bind
-from jaxcg._tracing._operations import Operation, listing, reads
+from jaxcg._tracing._operations import Operation, is_elementary, listing, reads
 from jaxcg._vectors import _tree
 
 T = TypeVar("T")
 
 _WORTH_A_KERNEL = 8  # Operations.
 _NOTHING, _INPUTS, _RESULTS = np.arange(3, dtype=np.int32)
-# Those that every backend can do inside a reduction. Any other stays outside, at no risk.
-_ELEMENTARY = frozenset(
-    """abs add and bitcast_convert_type convert_element_type div eq exp ge gt integer_pow is_finite
-    le log lt max min mul ne neg not or pow rem select_n sqrt square sub""".split()  # noqa: SIM905
-)
 
 
 class _Stage(NamedTuple):
@@ -86,10 +81,8 @@ def _inexact(tree: Any) -> list[Array]:
 
 def _is_scalar(operation: Operation, types: set[Any]) -> bool:
     equation = operation.equation
-    return equation.primitive.name in _ELEMENTARY and all(
-        atom.aval.shape == () and atom.aval.dtype in types
-        for atom in [*equation.invars, *equation.outvars]
-    )
+    atoms = [*equation.invars, *equation.outvars]
+    return is_elementary(equation) and all(atom.aval.dtype in types for atom in atoms)
 
 
 def _stages(operations: list[Operation], outputs: list[Any], types: set[Any]) -> list[_Stage]:
