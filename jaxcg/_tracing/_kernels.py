@@ -4,7 +4,7 @@ That backend gives each scalar that must be kept a kernel of its own, and repeat
 that they share. A solver keeps dozens, so most of its compile time, and of a batch's run time, goes
 to copies. The one operation with many results whose body XLA leaves whole is a reduction. So the
 scalar operations between two passes over the vectors are made the body of one. The price is that
-XLA sets up a buffer for each of them at every run of the program, about 0.7 ms in all.
+XLA sets up a buffer for each of them at every run of the program.
 """
 
 import functools
