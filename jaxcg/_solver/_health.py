@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._parts._bracket import Line
+from jaxcg._solver._setup import Setup
 from jaxcg._solver._shortcut import TRIALS_FROM_ESTIMATE
 from jaxcg._solver._state import Health, Search, first_that_holds
 from jaxcg._solver._status import RETRY, RUNNING, Status
@@ -12,6 +13,7 @@ _ROUNDINGS = 64  # The error of a long sum, in units of its last place.
 _NOISE_MARGIN = 10  # One observed jump in f underestimates the largest.
 _MAX_FAILURES = 3  # Searches in a row without progress.
 _PATIENCE = 500  # Evaluations without progress; as many again as it took to get there are allowed.
+_RECORD = 0.8  # Of the lowest g·g so far. Noise alone would set narrow records without end.
 _SINKING = 1e-3  # A fall in one step, relative to f.
 _PINNED = 1e-3  # A bracket this narrow, relative to its step, has located what there is to find.
 
@@ -37,10 +39,10 @@ def ceiling(health: Health, eps: float) -> Array:
 
 
 def judge(
-    health: Health, line: Line, search: Search, value: Array, gg: Array, nfev: Array, eps: float
+    setup: Setup, health: Health, line: Line, search: Search, value: Array, gg: Array, nfev: Array
 ) -> tuple[Health, Array]:
     """The health and the status after a search that led to this value and g·g."""
-    low, high = search.bracket.low, search.bracket.high
+    low, high, eps = search.bracket.low, search.bracket.high, setup.eps
     accepted = search.accepted_step > 0
     failed = ~accepted & (value >= line.start.value - line.noise)
     failures = jnp.where(failed, health.failures + 1, 0)
@@ -58,7 +60,7 @@ def judge(
     )
 
     lower = value < health.record_value - line.noise
-    progress = lower | (gg < health.record_gg)
+    progress = lower | (gg < (_RECORD if setup.is_cautious else 1) * health.record_gg)
     health = Health(
         start_value=health.start_value,
         observed_noise=jnp.maximum(health.observed_noise, jnp.where(sampled, jump, 0)),

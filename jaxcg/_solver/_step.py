@@ -80,7 +80,7 @@ def turn(
     first_step = FIRST_STEPS[setup.method.first_step].following(p, past, heading)
     usable = (heading.slope < 0) & (first_step > 0) & jnp.isfinite(heading.slope * first_step)
 
-    health, status = _health.judge(at.health, line, search, p.f_new, p.gg, at.nfev, setup.eps)
+    health, status = _health.judge(setup, at.health, line, search, p.f_new, p.gg, at.nfev)
     return at._replace(
         f=p.f_new,
         gg=p.gg,
