@@ -175,7 +175,7 @@ def test_unscaled_features_in_float32():
     exact = optimize.minimize(evaluate, np.zeros(60), args=(plain,), jac=True, tol=1e-10)
     with jax.enable_x64(False):
         res = minimize(loss, np.zeros(60), plain * units)
-    assert (res.success, res.nfev < 1000) == (True, True)
+    assert (res.success, res.nfev < 2000) == (True, True)
     assert loss(np.float64(res.x), plain * units) == pytest.approx(exact.fun, rel=1e-5)
 
 

@@ -45,7 +45,7 @@ def choose(x: Tree, work: float, is_preconditioned: bool, is_bounded: bool) -> M
     if is_preconditioned:
         return _quasi_newton(LBFGS(pairs))
     # A learned diagonal moves x along nearly flat directions too. Float32 cannot see the way back,
-    # unless the pairs span every direction, so there it is kept for solves that drag on.
+    # unless the pairs span every direction, so there it is kept for solves that stall.
     return _quasi_newton(ScaledLBFGS(pairs, is_late=_tree.epsilon(x) > 1e-10 and size > _FEW))
 
 

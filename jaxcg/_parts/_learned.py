@@ -12,10 +12,11 @@ from jaxcg._parts import _pairs
 from jaxcg._parts._directions import Direction, Proposal, whole
 from jaxcg._parts._pairs import Pairs
 from jaxcg._vectors import _tree
-from jaxcg._vectors._products import StepProducts
+from jaxcg._vectors._products import StepProducts, finite_or
 from jaxcg._vectors._tree import Tree
 
-_WAIT = 100  # Steps. Most solves that need no scaling have ended by then.
+# Steps after which a late direction takes up its diagonal: if it stalls, and in any case.
+_SOONEST, _WAIT = 100, 1000
 
 
 class ScaledPairs(NamedTuple):
@@ -23,14 +24,14 @@ class ScaledPairs(NamedTuple):
 
     pairs: Pairs
     diagonal: Tree
-    steps: Array | None = None  # In the whole solve, for a direction that learns late.
+    steps: Array | None = None  # In the whole solve, for a late direction. A stall sets it ahead.
 
 
 @dataclass(frozen=True)
 class ScaledLBFGS(Direction):
     """L-BFGS from a diagonal that is itself updated at each step. Gilbert and Lemaréchal (1989).
 
-    One that `is_late` begins as plain L-BFGS, and learns only if the solve drags on.
+    One that `is_late` begins as plain L-BFGS, and uses the diagonal once that stalls or drags on.
     """
 
     memory: int
@@ -61,14 +62,12 @@ class ScaledLBFGS(Direction):
         pairs = _pairs.clear(memory.pairs, restart)
         pairs = _pairs.add(pairs, p, pairs.stored % self.memory)
         diagonal, steps = _updated_diagonal(memory.diagonal, p), memory.steps
+        used = diagonal
         if steps is not None:
-            scale = p.sy / p.yy
-            is_plain = (steps < _WAIT) & (scale > 0) & (scale < jnp.inf)
-            diagonal = jax.tree.map(
-                lambda a: jnp.where(is_plain, scale.astype(a.dtype), a), diagonal
-            )
-            steps += 1
-        d = _pairs.descent(pairs, p.g, lambda v: jax.tree.map(jnp.multiply, diagonal, v))
+            stalls = (steps >= _SOONEST) & (p.f_old - p.f_new <= p.noise)
+            steps, scale = jnp.where(stalls, _WAIT, steps + 1), finite_or(p.sy / p.yy, 1)
+            used = jax.tree.map(lambda a: jnp.where(steps < _WAIT, scale.astype(a.dtype), a), used)
+        d = _pairs.descent(pairs, p.g, lambda v: jax.tree.map(jnp.multiply, used, v))
         return whole(p, d, _tree.dot(d, d), ScaledPairs(pairs, diagonal, steps))
 
 
