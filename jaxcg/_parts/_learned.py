@@ -17,6 +17,7 @@ from jaxcg._vectors._tree import Tree
 
 # Steps after which a late direction takes up its diagonal: if it stalls, and in any case.
 _SOONEST, _WAIT = 100, 1000
+_PROMISING = 30  # Times the noise in f. If the diagonal promises less, a stall is just the end.
 
 
 class ScaledPairs(NamedTuple):
@@ -64,7 +65,9 @@ class ScaledLBFGS(Direction):
         diagonal, steps = _updated_diagonal(memory.diagonal, p), memory.steps
         used = diagonal
         if steps is not None:
-            stalls = (steps >= _SOONEST) & (p.f_old - p.f_new <= p.noise)
+            promised = _tree.dot(jax.tree.map(jnp.multiply, diagonal, p.g), p.g)
+            stalls = (p.f_old - p.f_new <= p.noise) & (promised > _PROMISING * p.noise)
+            stalls &= steps >= _SOONEST
             steps, scale = jnp.where(stalls, _WAIT, steps + 1), finite_or(p.sy / p.yy, 1)
             used = jax.tree.map(lambda a: jnp.where(steps < _WAIT, scale.astype(a.dtype), a), used)
         d = _pairs.descent(pairs, p.g, lambda v: jax.tree.map(jnp.multiply, used, v))
