@@ -98,8 +98,8 @@ def count(
 
 
 def has_settled(calm: Calm, at: Iteration, reading: Reading) -> Array:
-    """Whether a small gradient may be believed."""
-    return (calm.quiet >= _needed(at)) | (reading.norm == 0)
+    """Whether a small gradient may be believed. In a slow solve, a quiet step shows less."""
+    return (calm.quiet >= _needed(at) + at.nit // (2 * _PATIENCE)) | (reading.norm == 0)
 
 
 def verdict(calm: Calm, at: Iteration, reading: Reading, peaks: Signs, eps: float) -> Array:
