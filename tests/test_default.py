@@ -80,6 +80,29 @@ def test_a_large_unknown_is_not_left_behind_a_small_one(beta):
     np.testing.assert_allclose(res.x, units, rtol=1e-3)
 
 
+@pytest.mark.parametrize("beta", [None, "hz"])
+def test_an_unknown_that_starts_at_zero_is_not_left_there(beta):
+    rng = np.random.default_rng(0)
+    units = np.float32(10 ** (rng.uniform(0, 3, (200, 3)) * [1, 1, 0] + [0, 0, 7]))
+    starts = np.float32(units * rng.uniform(0, 2, (200, 3)) * [1, 1, 0])
+    res = jax.vmap(lambda x0, units: minimize(in_units, x0, units, beta=beta))(starts, units)
+    assert res.success.all()
+    np.testing.assert_allclose(res.x, units, rtol=1e-3)
+
+
+def test_the_saddle_of_wood_is_passed_in_float32():
+    with jax.enable_x64(False):
+        problem = problems.get("ext_wood", 120)
+        np.testing.assert_allclose(minimize(problem.fun, problem.x0).x, 1, atol=1e-3)
+
+
+def test_a_valley_too_narrow_for_float32_is_no_success():
+    with jax.enable_x64(False):
+        problem = problems.get("ext_hiebert", 120)
+        res = minimize(problem.fun, problem.x0, beta="hz")
+    assert res.success == (res.fun < 1e-2)
+
+
 def test_a_stall_is_no_success(solve):
     res = solve(rosenbrock, np.array([76, 97, 20, 120, 0.01, 1e4], "float32"))
     assert not res.success or np.abs(optimize.rosen_der(np.float64(res.x))).max() < 1e-2

@@ -60,6 +60,9 @@ class HostSolver:
             return False
         self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
         self.state = self._conclude.returns.unflatten(self._leaves)
+        if self.state.doubt is not None and not self.state.is_running:
+            given = self.setup, self.state
+            self._take(_programs.on_host(_advance.reconsider, *given)(*given))
         return True
 
     def interrupt(self) -> None:

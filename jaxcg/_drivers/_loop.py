@@ -1,9 +1,10 @@
 """The compiled loop of `minimize`, in the schedule that suits where it runs.
 
 A GPU, and a batch anywhere, gets one loop with no branch, whose every trip is a whole `advance`. A
-single solve on a CPU gets an inner loop of trials, to skip the vector work of a step on each.
+single solve on a CPU gets a loop for each part of `advance`, to skip vector work that is not due.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcg._drivers._stages import advance, conclude, judge
+from jaxcg._drivers._stages import advance, conclude, judge, reconsider
 from jaxcg._inputs._objective import Evaluation
 from jaxcg._outputs import _history
 from jaxcg._outputs._history import History
@@ -64,14 +65,18 @@ class Loop:
         return self.objective(_advance.point(self.setup, state))
 
     def try_point(self, run: Run) -> Run:
-        """Evaluate, and take the first half of `advance`."""
+        """Evaluate, and take the first part of `advance`."""
         latest = self.evaluate(run.state)
         state = judge(self.setup, run.state, latest.value, _tree.conj(latest.grad))
         return run._replace(state=state, latest=latest)
 
-    def conclude(self, run: Run) -> Run:
-        """Take its second half."""
-        return self.watch(run, conclude(self.setup, run.state, _tree.conj(run.latest.grad)))
+    def conclude(self, run: Run) -> State:
+        """Take its second part."""
+        return conclude(self.setup, run.state, _tree.conj(run.latest.grad))
+
+    def reconsider(self, state: State) -> State:
+        """Take its third part."""
+        return state if state.doubt is None else reconsider(self.setup, state)
 
     def watch(self, run: Run, state: State) -> Run:
         """Go on to the next state, and tell whoever watches."""
@@ -98,26 +103,42 @@ class Loop:
             self.bar.report(when, done, limit, state.reading.value, state.reading.norm, last)
 
 
+def _until_done(trip: Callable[[Run], Run], run: Run) -> Run:
+    return lax.while_loop(lambda run: run.state.is_running, trip, run)
+
+
+def _search(loop: Loop, run: Run) -> Run:
+    return lax.while_loop(lambda run: run.state.is_searching, loop.try_point, run)
+
+
+def _by_searches(loop: Loop, run: Run) -> Run:
+    return _until_done(lambda run: _finish(loop, _search(loop, run)), run)
+
+
 def _nested(loop: Loop, run: Run) -> Run:
     def iterate(run: Run) -> Run:
-        return loop.conclude(
-            lax.while_loop(lambda run: run.state.is_searching, loop.try_point, run)
-        )
+        run = _search(loop, run)
+        return loop.watch(run, loop.conclude(run))
 
-    return lax.while_loop(lambda run: run.state.is_running, iterate, run)
+    def descend(run: Run) -> Run:
+        run = _until_done(iterate, run)
+        return run._replace(state=loop.reconsider(run.state))
+
+    return descend(run) if run.state.doubt is None else _until_done(descend, run)
 
 
 def _flat(loop: Loop, run: Run) -> Run:
-    def trip(run: Run) -> Run:
-        return loop.conclude(loop.try_point(run))
+    return _until_done(lambda run: _finish(loop, loop.try_point(run)), run)
 
-    return lax.while_loop(lambda run: run.state.is_running, trip, run)
+
+def _finish(loop: Loop, run: Run) -> Run:
+    return loop.watch(run, loop.reconsider(loop.conclude(run)))
 
 
 @custom_vmap
 def _scheduled(loop: Loop, run: Run) -> Run:
     if loop.callback is not None:
-        return _nested(loop, run)
+        return _by_searches(loop, run)
     return lax.platform_dependent(loop, run, cpu=_nested, default=_flat)
 
 
@@ -127,7 +148,7 @@ def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Ru
     axes, run_axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
     all_batched = jax.tree.map(lambda _: True, run)
     if loop.callback is not None:  # Its effects happen in every lane, so not at every trial.
-        return jax.vmap(_nested, (axes, run_axes))(loop, run), all_batched
+        return jax.vmap(_by_searches, (axes, run_axes))(loop, run), all_batched
 
     is_on_cpu = jax.default_backend() == "cpu" and _tree.has_one_device()
     idle = _IDLE_LANES if is_on_cpu and size % _COLLIDING == 0 else 0

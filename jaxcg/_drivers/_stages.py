@@ -1,4 +1,4 @@
-"""`advance` and its halves as the drivers run them. Each is traced once for all objectives."""
+"""`advance` and its parts as the drivers run them. Each is traced once for all objectives."""
 
 from jaxcg._solver import _advance
 from jaxcg._tracing._kernels import fused
@@ -6,3 +6,4 @@ from jaxcg._tracing._kernels import fused
 advance = fused(_advance.advance)
 judge = fused(_advance.judge)
 conclude = fused(_advance.conclude)
+reconsider = fused(_advance.reconsider)

@@ -4,9 +4,9 @@
     while state.is_running:
         state = advance(setup, state, *evaluate(point(setup, state)))
 
-`advance` is `judge`, then `conclude`. The second changes nothing until a search has ended, so a
-driver may leave it out until then. Neither has a loop or a branch, and neither changes a state
-that is done.
+`advance` is `judge`, then `conclude`, then `reconsider`. The second changes nothing until a search
+has ended, and the third until the solve has, so a driver may leave each out until then. None has a
+loop or a branch, and a state that `advance` has left done stays as it is.
 """
 
 import functools
@@ -23,7 +23,7 @@ from jaxcg._parts._directions import unchanged
 from jaxcg._parts._first_step import Opening
 from jaxcg._solver import _arrival, _health, _path, _probe, _search, _shortcut, _step, _stopping
 from jaxcg._solver._arrival import Signs
-from jaxcg._solver._probe import Probe
+from jaxcg._solver._probe import reconsider
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._state import Iteration, Phase, Reading, Search, State
 from jaxcg._solver._status import RETRY, RUNNING, Status
@@ -47,7 +47,8 @@ def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase
     )
     reading = Reading(value, initial_norm, initial_norm, is_latest=jnp.bool_(False))
     calm = _arrival.begin(at.f) if setup.judges_arrival else None
-    return State(at, search, reading, calm, phase, jnp.int32(RUNNING))
+    doubt = _probe.begin(at) if setup.judges_arrival and setup.precondition.is_identity else None
+    return State(at, search, reading, calm, phase, jnp.int32(RUNNING), doubt)
 
 
 def point(setup: Setup, state: State) -> Tree:
@@ -57,7 +58,7 @@ def point(setup: Setup, state: State) -> Tree:
 
 def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
     """Take in one evaluation, and name the next point to evaluate."""
-    return conclude(setup, judge(setup, state, value, gradient), gradient)
+    return reconsider(setup, conclude(setup, judge(setup, state, value, gradient), gradient))
 
 
 def judge(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
@@ -88,15 +89,15 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
         initial_norm=jnp.where(event.is_new, norm, state.reading.initial_norm),
         is_latest=is_latest,
     )
-    calm = state.calm
+    calm, doubt = state.calm, state.doubt
     if calm is not None and signs is not None:
         counted = _arrival.count(calm, at, state.search, p, signs, setup.eps)
-        calm = _tree.where(event.stepped, _probe.judge(counted, state.search, p), calm)
-    arrived = state._replace(at=at, reading=reading, calm=calm)
+        calm = _tree.where(event.stepped, _probe.judge(counted, at, state.search, p), calm)
+        doubt = doubt and _probe.take_note(doubt, p, event.stepped, signs)
+    arrived = state._replace(at=at, reading=reading, calm=calm, doubt=doubt)
     concluded = _stop_or_search(setup, arrived, sizes, signs, event.has_moved)
-    concluded, probe = _probe.put_off_ending(setup, concluded, p, signs, event.has_ended)
-    concluded = _tree.where(event.has_ended, concluded, state._replace(at=at))
-    return _with_direction(setup, concluded, p, extra, probe)
+    concluded = _tree.where(event.has_ended, concluded, state._replace(at=at, doubt=doubt))
+    return _with_direction(setup, concluded, p, extra)
 
 
 def interrupt(state: State, when: Array) -> State:
@@ -208,12 +209,8 @@ def _stop_or_search(
     return state._replace(search=search._replace(step=step), phase=phase, status=status)
 
 
-def _with_direction(
-    setup: Setup, state: State, p: StepProducts, extra: Tree, probe: Probe | None
-) -> State:
+def _with_direction(setup: Setup, state: State, p: StepProducts, extra: Tree) -> State:
     """Form the direction, which until here was only named by its weights."""
     heading = state.at.heading
-    d = heading.d.form(p.pg, p.d, extra)
-    d = d if probe is None else _tree.where(probe.is_due, probe.d, d)
-    at = state.at._replace(heading=heading._replace(d=d))
+    at = state.at._replace(heading=heading._replace(d=heading.d.form(p.pg, p.d, extra)))
     return state._replace(at=at, search=state.search._replace(room=_path.room(setup, at)))

@@ -1,78 +1,119 @@
-"""One more search before a solve with no tolerance ends, if the point may be no minimum.
+"""Up to two more searches before a solve with no tolerance ends, if the point may be no minimum.
 
-Where unknowns differ in size by many orders, the rounding of the small ones can block every step
-along −g, while f still depends on the large ones. The direction −x² g changes each in proportion to
-its own size, and so tells that from a minimum.
+Where unknowns differ in scale by many orders, the rounding of the stiff ones can block every step
+along −g, while f still depends on the others. Two directions tell that from a minimum. −x² g
+changes each unknown in proportion to its own size. For one that has yet to leave 0, there is −g
+over the entries that are *steady*: they have hardly changed in the whole solve.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._parts._directions import Heading
-from jaxcg._solver import _arrival, _search
-from jaxcg._solver._arrival import Signs
+from jaxcg._solver import _arrival, _path, _search
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Calm, Phase, Search, State
+from jaxcg._solver._state import Calm, Doubt, Iteration, Phase, Search, State
 from jaxcg._solver._status import RUNNING, Status
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import StepProducts
 from jaxcg._vectors._tree import Tree
 
-_CHANGE = 0.2  # The most that its first trial changes any unknown, relatively.
+_NONE, _RELATIVE, _STEADY = range(3)  # The probes, in their order.
+_CHANGE = 0.2  # The most that a first trial changes x, relatively.
+_STEADY_SHARE = 0.1  # Of all that an entry of g has varied by. A converged one is far below it.
+_GAIN = 1e-5  # Of f, in float32.
 _NEAR_FIT_GAIN = 0.1  # Of an f that is nearly 0. A little of it can always be gained.
-_EVALUATIONS = 4  # With fewer left, it is not tried.
+_EVALUATIONS = 4  # With fewer left, none is tried.
 
 
-class Probe(NamedTuple):
-    """The direction, and whether the next search follows it."""
+def begin(at: Iteration) -> Doubt:
+    """Before the first search."""
+    zero = jnp.zeros_like(at.f)
+    variation = jax.tree.map(jnp.real, _tree.zeros_like(at.x))
+    return Doubt(variation, zero, zero, tried=jnp.int32(_NONE))
 
-    d: Tree
-    is_due: Array
+
+def take_note(doubt: Doubt, p: StepProducts, stepped: Array, peaks: _arrival.Signs) -> Doubt:
+    """Keep what the probes will need to know of the way to this iterate."""
+    variation = jax.tree.map(lambda sum_, y: sum_ + abs(y), doubt.variation, p.y)
+    return doubt._replace(
+        variation=_tree.where(stepped, variation, doubt.variation),
+        size=peaks.size,
+        leverage=peaks.leverage,
+    )
 
 
-def judge(calm: Calm, search: Search, p: StepProducts) -> Calm:
+def judge(calm: Calm, at: Iteration, search: Search, p: StepProducts) -> Calm:
     """After a search: a probe that gained much has shown that the solve must go on."""
     has_gained = p.f_old - p.f_new > jnp.maximum(p.noise, search.negligible)
-    return calm._replace(put_off=jnp.where(has_gained, RUNNING, calm.put_off))
+    going_on = calm._replace(put_off=jnp.int32(RUNNING), since=at.nit)
+    return _tree.where(has_gained & (calm.put_off >= 0), going_on, calm)
 
 
-def put_off_ending(
-    setup: Setup, state: State, p: StepProducts, peaks: Signs | None, when: Array
-) -> tuple[State, Probe | None]:
-    """The state, or one that begins the probe in place of ending."""
-    at, calm = state.at, state.calm
-    if calm is None or peaks is None or not setup.precondition.is_identity:
-        return state, None
-    d = jax.tree.map(lambda x, g: -(abs(x) ** 2) * g, at.x, p.g)
-    descent, square = (a.astype(p.gg.dtype) for a in (-_tree.dot(d, p.g), _tree.dot(d, d)))
+def reconsider(setup: Setup, state: State) -> State:
+    """The state or, if it has just ended in doubt, one that begins a probe."""
+    at, calm, doubt = state.at, state.calm, state.doubt
+    if calm is None or doubt is None:
+        return state
+    g = _path.projected(setup, at.x, at.g)
+    relative = _heading(jax.tree.map(lambda x, g: -(abs(x) ** 2) * g, at.x, g), g, at)
+    steady = _heading(jax.tree.map(_descent_if_steady, g, doubt.variation), g, at)
 
+    tried = jnp.where(calm.put_off < 0, _NONE, doubt.tried)
+    is_sloped = _arrival.is_sloped(at, doubt.leverage, setup.eps)
+    is_relative = (tried < _RELATIVE) & is_sloped & _is_usable(relative)
+    # At a start that is an earlier answer, every entry is steady.
+    is_steady = (tried < _STEADY) & (at.nit > 1) & _is_usable(steady)
+    is_due = (is_relative | is_steady) & _may_go_on(setup, state)
+    is_due &= ~_arrival.is_spent(calm, at, doubt.leverage, setup.eps)
+
+    longest = _CHANGE * jnp.where(is_relative, 1 / doubt.leverage, doubt.size * steady.unit_step)
+    heading = _tree.where(is_relative, relative, steady)
     is_stuck = state.status == Status.PRECISION_LIMIT.value
-    has_arrived = (state.status == Status.CONVERGED.value) | (
-        state.status == Status.CONVERGED_TO_ROUNDING.value
+    ending = jnp.where(is_stuck, state.status, jnp.int32(Status.CONVERGED_TO_ROUNDING))
+    probing = _begun(setup, state, heading, longest, doubt.leverage)._replace(
+        calm=calm._replace(put_off=ending),
+        doubt=doubt._replace(tried=jnp.where(is_relative, _RELATIVE, jnp.int32(_STEADY))),
     )
-    is_due = when & (is_stuck | has_arrived) & (calm.put_off < 0)
-    is_due &= _arrival.is_in_doubt(calm, at, peaks, setup.eps)
-    is_due &= (descent > 0) & (square > 0) & (square < jnp.inf)
-    is_due &= (at.nit < setup.limits.nit) & (_search.budget(setup, at) >= _EVALUATIONS)
+    return _tree.where(is_due, probing, state)
 
-    longest = _CHANGE / peaks.leverage
-    at = at._replace(
-        heading=Heading(at.heading.d, -descent, square),
-        first_step=jnp.minimum(longest, jnp.abs(at.f) / descent),
-        quadratic_run=jnp.minimum(at.quadratic_run, 0),
+
+def _descent_if_steady(g: Array, variation: Array) -> Array:
+    return jnp.where(abs(g) > _STEADY_SHARE * variation, -g, 0)
+
+
+def _heading(d: Tree, g: Tree, at: Iteration) -> Heading:
+    return Heading(d, *(_tree.dot(d, other).astype(at.f.dtype) for other in (g, d)))
+
+
+def _is_usable(heading: Heading) -> Array:
+    return (heading.slope < 0) & (heading.square > 0) & (heading.square < jnp.inf)
+
+
+def _may_go_on(setup: Setup, state: State) -> Array:
+    at, status = state.at, state.status
+    has_arrived = (status == Status.CONVERGED.value) | (
+        status == Status.CONVERGED_TO_ROUNDING.value
+    )
+    has_room = (at.nit < setup.limits.nit) & (_search.budget(setup, at) >= _EVALUATIONS)
+    return (has_arrived | (status == Status.PRECISION_LIMIT.value)) & has_room
+
+
+def _begun(setup: Setup, state: State, heading: Heading, longest: Array, leverage: Array) -> State:
+    """The state at the first trial along this heading."""
+    at = state.at._replace(
+        heading=heading,
+        first_step=jnp.minimum(longest, -jnp.abs(state.at.f) / heading.slope),
+        quadratic_run=jnp.minimum(state.at.quadratic_run, 0),
         status=jnp.int32(RUNNING),
     )
-    search = _search.begin(_search.line_from(setup, at), longest, state.search.room)
-    share = jnp.where(_arrival.is_near_fit(at, peaks, setup.eps), _NEAR_FIT_GAIN, setup.eps**0.5)
-    ending = jnp.where(is_stuck, state.status, jnp.int32(Status.CONVERGED_TO_ROUNDING))
-    probing = state._replace(
+    search = _search.begin(_search.line_from(setup, at), longest, _path.room(setup, at))
+    is_near_fit = _arrival.is_near_fit(at, leverage, setup.eps)
+    share = jnp.where(is_near_fit, _NEAR_FIT_GAIN, min(setup.eps**0.5, _GAIN))
+    return state._replace(
         at=at,
         search=search._replace(negligible=share * jnp.abs(at.f)),
-        calm=calm._replace(put_off=ending),
         phase=jnp.int32(Phase.TRIAL),
         status=jnp.int32(RUNNING),
     )
-    return _tree.where(is_due, probing, state), Probe(d, is_due)

@@ -1,4 +1,4 @@
-"""The first half of `advance`: judge one trial, and choose the next. It is all scalars."""
+"""The first part of `advance`: judge one trial, and choose the next. It is all scalars."""
 
 import jax.numpy as jnp
 from jax import Array

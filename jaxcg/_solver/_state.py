@@ -87,9 +87,17 @@ class Calm(NamedTuple):
     idle: Array
     gained: Array  # The fall in f that the slopes have shown.
     is_sound: Array  # Whether the last search met its conditions, as far as rounding let it.
-    put_off: (
-        Array  # The status with which the solve ends unless `_probe` finds more; else negative.
-    )
+    put_off: Array  # The status with which it ends unless `_probe` finds more; else negative.
+    since: Array  # The iteration at which a probe last did.
+
+
+class Doubt(NamedTuple):
+    """What `_probe` needs to question an ending."""
+
+    variation: Tree  # For each entry of g, the sum of the sizes of its changes.
+    size: Array  # The max-norm of x.
+    leverage: Array  # And of g x.
+    tried: Array  # The latest probe.
 
 
 class Reading(NamedTuple):
@@ -110,6 +118,7 @@ class State(NamedTuple):
     calm: Calm | None  # Only with no tolerance given.
     phase: Array
     status: Array
+    doubt: Doubt | None = None  # Only with a `Calm`, and no preconditioner.
 
     @property
     def is_running(self) -> Array:
