@@ -56,9 +56,7 @@ def reconsider(setup: Setup, state: State) -> State:
     at, calm, doubt = state.at, state.calm, state.doubt
     if calm is None or doubt is None:
         return state
-    g = _path.projected(setup, at.x, at.g)
-    relative = _heading(jax.tree.map(lambda x, g: -(abs(x) ** 2) * g, at.x, g), g, at)
-    steady = _heading(jax.tree.map(_descent_if_steady, g, doubt.variation), g, at)
+    relative, steady = _headings(at, _path.projected(setup, at.x, at.g), doubt.variation)
 
     tried = jnp.where(calm.put_off < 0, _NONE, doubt.tried)
     is_sloped = _arrival.is_sloped(at, doubt.leverage, setup.eps)
@@ -79,12 +77,17 @@ def reconsider(setup: Setup, state: State) -> State:
     return _tree.where(is_due, probing, state)
 
 
+def _headings(at: Iteration, g: Tree, variation: Tree) -> tuple[Heading, Heading]:
+    """Those of the two probes. A GPU forms them on every trip, so they share one pass."""
+    relative = jax.tree.map(lambda x, g: -(abs(x) ** 2) * g, at.x, g)
+    steady = jax.tree.map(_descent_if_steady, g, variation)
+    a, r, s = jax.tree.map(abs, (g, relative, steady))
+    ra, rr, ss = (product.astype(at.f.dtype) for product in _tree.dots((r, a), (r, r), (s, s)))
+    return Heading(relative, -ra, rr), Heading(steady, -ss, ss)
+
+
 def _descent_if_steady(g: Array, variation: Array) -> Array:
-    return jnp.where(abs(g) > _STEADY_SHARE * variation, -g, 0)
-
-
-def _heading(d: Tree, g: Tree, at: Iteration) -> Heading:
-    return Heading(d, *(_tree.dot(d, other).astype(at.f.dtype) for other in (g, d)))
+    return -g * (abs(g) > _STEADY_SHARE * variation).astype(g.dtype)  # A select costs a launch.
 
 
 def _is_usable(heading: Heading) -> Array:
