@@ -22,12 +22,13 @@ SIZES = 12, 120
 SPREADS = 0, 2, 4, 6  # The orders of magnitude that the units of the unknowns span.
 MAXITER = 5000
 LITTLE = {"float32": (1e-3, 1e-4), "float64": (1e-6, 1e-8)}  # A gain: relative, and absolute.
-OUTCOMES = {
+OUTCOMES = {  # By success, and by being at a minimum.
     (True, True): "succeeds",
     (True, False): "false success",
     (False, True): "fails at a minimum",
     (False, False): "fails",
 }
+FLAT = "false, but flat"
 
 
 def _objective(names: Sequence[str], n: int) -> Callable[[Array, Array], tuple[Array, Array]]:
@@ -42,18 +43,18 @@ def _units(n: int, spread: int) -> Iterator[np.ndarray]:
 
 
 def _answers(names: Sequence[str], n: int, dtype: str, beta: str | None) -> list[Any]:
-    """For each solve: the problem's number, the spread, the answer in its own units, success."""
+    """For each solve: the problem's number, the spread, the answer in its own units, the verdict."""
     with jax.enable_x64(dtype == "float64"):
         objective = _objective(names, n)
 
         @jax.jit
-        def solve(number: Array, x0: Array, units: Array) -> tuple[Array, Array]:
+        def solve(number: Array, x0: Array, units: Array) -> tuple[Array, ...]:
             def rescaled(x: Array) -> tuple[Array, Array]:
                 value, gradient = objective(number, x * units)
                 return value, gradient * units
 
             result = jaxcg.minimize(rescaled, x0 / units, jac=True, beta=beta, maxiter=MAXITER)
-            return result.x * units, result.success
+            return result.x * units, result.success, result.flat
 
         return [
             (number, spread, *jax.device_get(solve(number, problems.get(name, n).x0, units)))
@@ -91,14 +92,15 @@ def main() -> None:
     for n in sizes:
         is_at_minimum = _judge(names, n)
         for dtype, beta in settings:
-            for number, spread, x, success in _answers(names, n, dtype, beta):
+            for number, spread, x, success, flat in _answers(names, n, dtype, beta):
                 outcome = OUTCOMES[bool(success), is_at_minimum(number, x, dtype)]
+                outcome = FLAT if flat and outcome == "false success" else outcome
                 row = dtype, beta or "the default", "rescaled" if spread else "plain"
                 counts.setdefault(row, Counter())[outcome] += 1
                 if outcome == "false success":
                     print(f"{outcome}: {names[number]}, n = {n}, {spread} orders,", *row[:2])
-    header = ["precision", "solver", "units", *OUTCOMES.values()]
-    _common.table(header, ([*row, *(c[o] for o in OUTCOMES.values())] for row, c in counts.items()))
+    header = ["precision", "solver", "units", *OUTCOMES.values(), FLAT]
+    _common.table(header, ([*row, *(c[o] for o in header[3:])] for row, c in counts.items()))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from jaxcg import _released, benchmark, beta, directions, line_search, methods, problems
 from jaxcg._derivatives._linear_solve import LinearSolve
+from jaxcg._drivers._covariance import Covariance, covariance
 from jaxcg._drivers._minimize import minimize
 from jaxcg._drivers._nonlinear_cg import nonlinear_cg
 from jaxcg._drivers._scale_by_cg import scale_by_cg
@@ -16,6 +17,7 @@ _released.register()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Covariance",
     "History",
     "Iterate",
     "LinearSolve",
@@ -23,6 +25,7 @@ __all__ = [
     "Status",
     "benchmark",
     "beta",
+    "covariance",
     "directions",
     "line_search",
     "methods",

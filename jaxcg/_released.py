@@ -1,10 +1,11 @@
-"""The names under which pickles from commit 320d832 look for their classes."""
+"""The names under which pickles of earlier releases look for their classes."""
 
 import importlib
 import sys
 import types
 
-from jaxcg._solver import _state
+from jaxcg._drivers._stepwise_cg import StoredSolver
+from jaxcg._solver import _records
 
 _MOVED = {
     "_directions": "_parts._directions",
@@ -25,8 +26,15 @@ _MOVED = {
     "_status": "_solver._status",
 }
 _RENAMED: dict[str, dict[str, type]] = {
-    "_health": {"Health": _state.Health},
-    "_iteration": {"State": _state.Iteration},
+    "_health": {"Health": _records.Health},
+    "_iteration": {"State": _records.Iteration},
+    "_solver._state": {
+        "Health": _records.Health,
+        "Iteration": _records.Iteration,
+        "Reading": _records.Reading,
+        "Search": _records.Search,
+        "State": StoredSolver,
+    },
 }
 
 

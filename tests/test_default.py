@@ -241,9 +241,12 @@ def quasi_newton(direction):
 def test_dense_bfgs_against_the_textbook_update():
     matrix = None
 
+    value, slopes = jax.value_and_grad(bumpy)(BUMPY_START)
+    sizes = np.clip(0.2 * value / abs(slopes), abs(BUMPY_START), abs(BUMPY_START).max())
+
     def direction(step):
         nonlocal matrix
-        held = np.eye(BUMPY_START.size) if matrix is None else matrix
+        held = np.diag(sizes**2) if matrix is None else matrix
         fit = step.s @ step.y / (step.y @ held @ step.y)
         matrix = bfgs((fit if matrix is None else max(fit, 1)) * held, step.s, step.y)
         return -matrix @ step.g

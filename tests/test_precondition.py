@@ -34,7 +34,7 @@ def products(seed):
     root = factor @ factor.T + np.eye(5)
     known = Known(*jnp.array([s @ d / (d @ d), g @ d, h @ d, h @ h, d @ d, f_new, f_old, 0]))
     vectors = np.linalg.solve(root, g), np.linalg.solve(root, h), root @ d
-    return StepProducts(*vectors, known, build(lambda v: root @ root @ v, g)), plain, root
+    return StepProducts(None, *vectors, known, build(lambda v: root @ root @ v, g)), plain, root
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -55,7 +55,7 @@ def test_every_other_direction_takes_its_preconditioned_form(name):
         heading, extra, _ = direction.propose(p, memory, jnp.bool_(False))
         return heading.d.form(p.pg, p.d, extra)
 
-    plain = propose(StepProducts(g, h, d, known, build(None, g)))
+    plain = propose(StepProducts(None, g, h, d, known, build(None, g)))
     np.testing.assert_allclose(propose(p), root @ plain, rtol=1e-7)
 
 

@@ -22,7 +22,7 @@ SOURCE = Path(jaxcg.__file__).parent
 LAYERS = [
     ["_base"],
     ["_vectors"],
-    ["_parts"],
+    ["_parts", "_curvature"],
     ["_solver"],
     ["_tracing"],
     ["_inputs"],

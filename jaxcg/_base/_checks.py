@@ -76,6 +76,12 @@ def same_layout(name: str, tree: Any, model_name: str, model: Any) -> None:
         )
 
 
+def function(name: str, value: Any) -> None:
+    """Require something that can be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {value!r:.200}.")
+
+
 def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     """Require one of a few values."""
     if value not in choices:

@@ -1,12 +1,14 @@
 """Products with the Hessian, by whichever mode can differentiate the gradient."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 from jax import Array, lax
 
-from jaxcg._tracing._closure import inner_jaxprs
+from jaxcg._inputs._objective import Evaluation
+from jaxcg._tracing._closure import evaluate, inner_jaxprs
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 
@@ -28,6 +30,18 @@ def product(gradient: Callable[[Tree], Tree], x: Tree) -> Callable[[Tree], Tree]
     except (TypeError, ValueError, RuntimeError):
         return None
     return lambda v: backward(v)[0]  # The Hessian is symmetric.
+
+
+def at_any_point(objective: Callable[[Tree], Evaluation], x: Tree, v: Tree) -> Tree:
+    """The Hessian at x times v. It raises if neither mode can give it."""
+
+    def gradient(x: Tree) -> Tree:
+        return objective(x).grad
+
+    traced, shapes = jax.make_jaxpr(partial(jax.jvp, gradient), return_shape=True)((x,), (v,))
+    if _has_reverse_rule(traced.jaxpr):
+        return jax.vjp(gradient, x)[1](v)[0]
+    return evaluate(traced.jaxpr, _tree.structure(shapes), traced.consts, x, v)[1]
 
 
 def _has_reverse_rule(jaxpr: Any) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._base import _checks
-from jaxcg._solver._state import first_that_holds
+from jaxcg._solver._records import first_that_holds
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._base import _checks
 from jaxcg._derivatives import _implicit, _on_bounds
 from jaxcg._derivatives._linear_solve import LinearSolve
+from jaxcg._drivers import _check
+from jaxcg._drivers._check import Check
 from jaxcg._drivers._loop import Loop
 from jaxcg._inputs._objective import Evaluation, Objective
 from jaxcg._inputs._options import Options
@@ -38,11 +40,11 @@ def solve(
     """Run the program that fits the objective's trace, and the user's other functions."""
     setup = options.setup(x0, closure.returns.value)
     _show_the_start(objective, closure, setup, x0)
+    traced = _programs.capture(closure)
     watcher = callback and _trace_callback(callback, objective, x0, closure.returns)
-    arguments = setup, _programs.capture(closure), watcher, x0, stored
-    # The solver steps back from NaN, and uses it for what does not exist. Neither is a fault.
-    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
-        result = _programs.call(minimize, outputs, *jax.tree.map(_held_fixed, arguments))
+    check = _check.prepare(closure, traced, x0) if setup.ends_by_curvature else None
+    arguments = setup, traced, check, watcher, x0, stored
+    result = _programs.call_quietly(minimize, outputs, *arguments)
     if not _checks.any_traced(closure.data, options.box):
         return result
     return _with_derivatives(result, closure, options, linear_solve)
@@ -69,10 +71,6 @@ def _show_the_start(objective: Objective, closure: Closure, setup: Setup, x0: Tr
         objective(_path.inside(setup, x0))
 
 
-def _held_fixed(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if _checks.is_traced(leaf) else leaf
-
-
 def _trace_callback(
     callback: Callable[[Iterate], Any], objective: Objective, x0: Tree, like: Evaluation
 ) -> Traced:
@@ -89,6 +87,7 @@ def minimize(
     outputs: Outputs,
     setup: Setup,
     objective: Traced,
+    check: Check | None,
     callback: Traced | None,
     x0: Tree,
     stored: dict[str, Array] | None,
@@ -97,5 +96,5 @@ def minimize(
     setup, state = _checkpoint.begin(setup, x0, stored)
     history = _history.empty(outputs.history, state.at.f.dtype)
     loop = Loop(setup, objective, callback, state.at.nit, Bar() if outputs.progress else None)
-    run = loop.run(state, history)
+    run = loop.run(state, history, check)
     return _result.assemble(run.state, run.latest, run.history, outputs.label)

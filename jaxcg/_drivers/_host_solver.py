@@ -9,8 +9,8 @@ from jax import Array
 from jaxcg._inputs._objective import Evaluation
 from jaxcg._outputs import _checkpoint
 from jaxcg._solver import _advance, _stopping
+from jaxcg._solver._records import Phase, State
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Phase, State
 from jaxcg._tracing import _programs
 from jaxcg._tracing._on_host import to_numpy
 from jaxcg._vectors import _tree
@@ -32,7 +32,7 @@ class HostSolver:
         begun = _programs.on_host(_checkpoint.begin, *arguments)(*arguments)
         self.setup, state = jax.tree.map(to_numpy, begun)  # Copies, which are ours to change.
         self._fixed = jax.tree.leaves(self.setup)
-        self._take(state)
+        self.take(state)
         self._has_ended = (
             _tree.structure(state).unflatten(range(len(self._leaves))).search.has_ended
         )
@@ -60,9 +60,6 @@ class HostSolver:
             return False
         self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
         self.state = self._conclude.returns.unflatten(self._leaves)
-        if self.state.doubt is not None and not self.state.is_running:
-            given = self.setup, self.state
-            self._take(_programs.on_host(_advance.reconsider, *given)(*given))
         return True
 
     def interrupt(self) -> None:
@@ -70,9 +67,10 @@ class HostSolver:
         state = self.state
         if state.is_running and not state.reading.is_latest:
             search = state.search._replace(step=0 * state.search.step)
-            self._take(state._replace(search=search, phase=to_numpy(np.int32(Phase.LOOK))))
+            self.take(state._replace(search=search, phase=to_numpy(np.int32(Phase.LOOK))))
         else:
-            self._take(_programs.on_host(_advance.interrupt, state, np.True_)(state, np.True_))
+            self.take(_programs.on_host(_advance.interrupt, state, np.True_)(state, np.True_))
 
-    def _take(self, state: State) -> None:
+    def take(self, state: State) -> None:
+        """Go on from this state."""
         self.state, self._leaves = state, jax.tree.leaves(state)

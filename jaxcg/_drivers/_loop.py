@@ -14,15 +14,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcg._drivers._stages import advance, conclude, judge, reconsider
+from jaxcg._drivers import _check
+from jaxcg._drivers._check import Check
+from jaxcg._drivers._stages import advance, conclude, judge
 from jaxcg._inputs._objective import Evaluation
 from jaxcg._outputs import _history
 from jaxcg._outputs._history import History
 from jaxcg._outputs._progress import Bar
 from jaxcg._outputs._result import Iterate
-from jaxcg._solver import _advance
+from jaxcg._solver import _advance, _ending
+from jaxcg._solver._records import Phase, State
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Phase, State
 from jaxcg._tracing import _kernels
 from jaxcg._tracing._programs import Traced
 from jaxcg._vectors import _tree
@@ -52,11 +54,12 @@ class Loop:
     first: Array
     bar: Bar | None = field(metadata={"static": True})
 
-    def run(self, state: State, history: History | None) -> Run:
+    def run(self, state: State, history: History | None, check: Check | None) -> Run:
         """Solve."""
         like = self.objective.returns._replace(grad=state.at.x)
         reported = None if self.callback is None else self.first
-        run = _scheduled(self, Run(state, _tree.zeros_like(like), history, reported))
+        run = Run(state, _tree.zeros_like(like), history, reported)
+        run = _scheduled(self, run) if check is None else _with_checks(self, check, run)
         self._report(run.state, jnp.bool_(True), last=True)
         return run
 
@@ -73,10 +76,6 @@ class Loop:
     def conclude(self, run: Run) -> State:
         """Take its second part."""
         return conclude(self.setup, run.state, _tree.conj(run.latest.grad))
-
-    def reconsider(self, state: State) -> State:
-        """Take its third part."""
-        return state if state.doubt is None else reconsider(self.setup, state)
 
     def watch(self, run: Run, state: State) -> Run:
         """Go on to the next state, and tell whoever watches."""
@@ -107,6 +106,22 @@ def _until_done(trip: Callable[[Run], Run], run: Run) -> Run:
     return lax.while_loop(lambda run: run.state.is_running, trip, run)
 
 
+def _with_checks(loop: Loop, check: Check, run: Run) -> Run:
+    """Descend until the solve is suspended, check it, and so on. Lanes of a batch check together."""
+    start = run.state.at.x
+
+    def descend_and_check(run: Run) -> Run:
+        run = _scheduled(loop, run)
+        state = _check.within_limits(check.plan, loop.setup, run.state)
+        checked = partial(check, loop.setup, loop.objective, start=start)
+        state = lax.cond(_ending.is_suspended(state), checked, lambda state: state, state)
+        if run.history is not None and check.plan.evaluations:
+            run = run._replace(history=_history.record(run.history, state, loop.first))
+        return run._replace(state=state)
+
+    return _until_done(descend_and_check, run)
+
+
 def _search(loop: Loop, run: Run) -> Run:
     return lax.while_loop(lambda run: run.state.is_searching, loop.try_point, run)
 
@@ -115,31 +130,19 @@ def _by_searches(loop: Loop, run: Run) -> Run:
     return _until_done(lambda run: _finish(loop, _search(loop, run)), run)
 
 
-def _nested(loop: Loop, run: Run) -> Run:
-    def iterate(run: Run) -> Run:
-        run = _search(loop, run)
-        return loop.watch(run, loop.conclude(run))
-
-    def descend(run: Run) -> Run:
-        run = _until_done(iterate, run)
-        return run._replace(state=loop.reconsider(run.state))
-
-    return descend(run) if run.state.doubt is None else _until_done(descend, run)
-
-
 def _flat(loop: Loop, run: Run) -> Run:
     return _until_done(lambda run: _finish(loop, loop.try_point(run)), run)
 
 
 def _finish(loop: Loop, run: Run) -> Run:
-    return loop.watch(run, loop.reconsider(loop.conclude(run)))
+    return loop.watch(run, loop.conclude(run))
 
 
 @custom_vmap
 def _scheduled(loop: Loop, run: Run) -> Run:
     if loop.callback is not None:
         return _by_searches(loop, run)
-    return lax.platform_dependent(loop, run, cpu=_nested, default=_flat)
+    return lax.platform_dependent(loop, run, cpu=_by_searches, default=_flat)
 
 
 @_scheduled.def_vmap

@@ -5,13 +5,10 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
-
 from jaxcg._base import _checks
 from jaxcg._derivatives._linear_solve import LinearSolve
-from jaxcg._drivers import _compiled, _python_loop
+from jaxcg._drivers import _compiled, _python_loop, _unresponsive
 from jaxcg._inputs import _bounds, _objective, _options, _python_objective, _unknowns
-from jaxcg._inputs._objective import Objective
 from jaxcg._inputs._options import Options
 from jaxcg._inputs._python_objective import PythonObjective
 from jaxcg._outputs import _checkpoint, _history
@@ -24,7 +21,7 @@ from jaxcg._parts._searches import LineSearch
 from jaxcg._solver._setup import NO_LIMIT
 from jaxcg._tracing import _work
 from jaxcg._tracing._closure import Closure
-from jaxcg._vectors import _precondition, _tree
+from jaxcg._vectors import _precondition
 from jaxcg._vectors._tree import Tree
 
 
@@ -74,8 +71,8 @@ def minimize(
             `"armijo"`, `"andrei"`, `"conmin"`, or one from `jaxcg.line_search` with options.
         bounds: `(lower, upper)`, each None, a number, or a pytree that fits `x0`. Nothing outside
             them is evaluated, and g below is then the projected gradient.
-        gtol: Success is ‖g‖ ≤ max(gtol, rtol ‖g0‖). With neither given, the solve stops when it has
-            arrived, whatever the units of f and x.
+        gtol: Success is ‖g‖ ≤ max(gtol, rtol ‖g0‖). With neither given, it is that a Newton step
+            would gain no more than rounding hides, whatever the units of f and x.
         rtol: See `gtol`, which is then 1e-6 in float64 and 1e-4 in float32 unless given.
         norm: The order of that norm, at least 1.
         maxiter: The most iterations in this call.
@@ -107,12 +104,12 @@ def minimize(
         True [2. 4.]
     """
     chosen = resolve(beta, method, line_search)
-    with jax.enable_x64(_has_x64() or not jit):
+    with _unknowns.precision(jit):
         x, held = _unknowns.split_start(x0)
         precondition = held.select(precondition)
         box = _bounds.read(bounds, x, held, precondition)
     _check_options(fun, callback, norm, linear_solve)
-    jac = _objective.read_jac(jac) if jit else _python_objective.read_jac(jac)
+    jac = _python_objective.read_jac(jac, jit)
     _precondition.check(precondition, x)
     options = Options(
         method=chosen,
@@ -130,8 +127,7 @@ def minimize(
     if not jit and _checks.any_traced(x, args, box, gtol, rtol, maxiter, maxfev):
         raise TypeError(_python_objective.NOT_UNDER_JAX)
 
-    args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-    objective = Objective(fun, jac, bool(has_aux), args, held)
+    objective = _objective.read(fun, jac, has_aux, args, held)
     closure = objective.trace(x) if jit else None
     if beta is None and method is None and line_search is None:
         chosen = _default_method(x, closure, options, stored_label)
@@ -145,8 +141,10 @@ def minimize(
     if closure is not None:
         result = _compiled.solve(objective, closure, *task, linear_solve or LinearSolve())
     else:
-        with jax.enable_x64(_has_x64() or _tree.real_dtype(x) == "float64"):
+        with _unknowns.precision(jit, x):
             result = _python_loop.solve(PythonObjective(objective, box), *task)
+    with _unknowns.precision(jit, x):
+        result = _unresponsive.warn(result, objective, options)
     return dataclasses.replace(result, x=held.fill(result.x))
 
 
@@ -160,15 +158,10 @@ def _default_method(
     return _default.choose(x, work, options.precondition is not None, options.box is not None)
 
 
-def _has_x64() -> bool:
-    return jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-
 def _check_options(fun: Any, callback: Any, norm: Any, linear_solve: Any) -> None:
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, not {fun!r:.200}.")
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function, not {callback!r:.200}.")
+    _checks.function("fun", fun)
+    if callback is not None:
+        _checks.function("callback", callback)
     if not isinstance(linear_solve, LinearSolve | None):
         raise TypeError(f"linear_solve must be a jaxcg.LinearSolve, not {linear_solve!r:.200}.")
     _checks.at_least("norm", norm, 1)

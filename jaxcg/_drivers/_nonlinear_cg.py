@@ -20,8 +20,8 @@ from jaxcg._parts._methods import resolve
 from jaxcg._parts._rule import BetaFunction
 from jaxcg._parts._searches import LineSearch
 from jaxcg._solver import _advance, _health, _step
+from jaxcg._solver._records import Iteration, Phase, State
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Iteration, Phase, State
 from jaxcg._tracing import _programs
 from jaxcg._tracing._programs import Traced
 from jaxcg._vectors import _precondition, _tree

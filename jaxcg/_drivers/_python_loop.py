@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcg._drivers import _check, _host_check
 from jaxcg._drivers._host_solver import HostSolver
 from jaxcg._inputs._objective import Evaluation
 from jaxcg._inputs._options import Options
@@ -16,8 +18,9 @@ from jaxcg._inputs._python_objective import PythonObjective
 from jaxcg._outputs import _history, _result
 from jaxcg._outputs._progress import Bar
 from jaxcg._outputs._result import Iterate, Outputs, Result
+from jaxcg._solver import _ending
+from jaxcg._solver._records import State
 from jaxcg._solver._setup import NO_LIMIT
-from jaxcg._solver._state import State
 from jaxcg._solver._status import Status
 from jaxcg._tracing._on_host import to_numpy
 from jaxcg._vectors import _tree
@@ -37,22 +40,31 @@ def solve(
     """Solve, and return NumPy arrays. Without `options.looks` a callback may be given estimates."""
     if options.maxfev < NO_LIMIT:
         calls_left = options.maxfev - objective.calls + len(objective.first_returned)
-        options = dataclasses.replace(options, maxfev=max(calls_left // objective.cost(x0), 1))
+        objective.spare_calls = calls_left - objective.cost(x0)
     solver = HostSolver(options.setup(x0), x0, stored)
-    latest = objective(solver.point)
-    if _tree.epsilon(latest.value) > solver.setup.eps:
+    latest, resolution = objective(solver.point), objective.resolution
+    if options.maxfev < NO_LIMIT:
+        evaluations = 1 + max(options.maxfev - objective.calls, 0) // objective.cost(x0)
+        options = dataclasses.replace(options, maxfev=evaluations)
+    if options.maxfev < NO_LIMIT or _tree.epsilon(latest.value) > solver.setup.eps:
         solver = HostSolver(options.setup(x0, latest.value), x0, stored)
+
+    start = solver.state.at.x
+    plan = _check.plan(start, math.inf, True, objective.gradient_error(solver.setup.eps))
 
     with contextlib.closing(_Watch(objective, options, outputs, callback, solver.state)) as watch:
         while True:
             if solver.advance(latest) and watch.stops(solver.state, latest):
                 solver.interrupt()
+            if _ending.is_suspended(solver.state):
+                solver.take(_host_check.check(objective, solver.setup, solver.state, start, plan))
+                watch.record(solver.state)
             if not solver.state.is_running:
                 break
-            latest = objective(solver.point)
+            latest, resolution = objective(solver.point), objective.resolution
 
     result = _result.assemble(solver.state, latest._replace(aux=None), watch.history, outputs.label)
-    status = _status(solver, objective.resolution)
+    status = _status(solver, resolution)
     result = dataclasses.replace(result, nfev=watch.calls, status=status)
     return dataclasses.replace(jax.tree.map(to_numpy, result), aux=latest.aux)
 
@@ -61,8 +73,7 @@ def _status(solver: HostSolver, resolution: float) -> Any:
     # Differences that rounding has made zero prove nothing.
     setup, state = solver.setup, solver.state
     if state.status == Status.CONVERGED and resolution > 0 and resolution > solver.tolerance:
-        has_fallen = resolution <= setup.eps**0.25 * state.reading.initial_norm
-        arrived = setup.judges_arrival and has_fallen
+        arrived = setup.ends_by_curvature
         return np.int32(Status.CONVERGED_TO_ROUNDING if arrived else Status.PRECISION_LIMIT)
     return state.status
 
@@ -93,9 +104,7 @@ class _Watch:
     def stops(self, state: State, latest: Evaluation) -> bool:
         """Tell whoever watches of this state, and say whether the callback has asked to stop."""
         at, reading = state.at, state.reading
-        if self.history is not None:
-            counted = state._replace(at=at._replace(nfev=self.calls))
-            _history.write(self.history, counted, self._first)
+        self.record(state)
         if self._bar is not None:
             self._bar.show(at.nit - self._first, self._options.maxiter, reading.value, reading.norm)
         is_due = at.nit > self._reported and (reading.is_latest or not self._options.looks)
@@ -103,6 +112,12 @@ class _Watch:
             self._reported = int(at.nit)
             self._is_stopped = bool(self._callback(self._iterate(state, latest)))
         return self._is_stopped
+
+    def record(self, state: State) -> None:
+        """Put this state in the history."""
+        if self.history is not None:
+            counted = state._replace(at=state.at._replace(nfev=self.calls))
+            _history.write(self.history, counted, self._first)
 
     def close(self) -> None:
         """Take down the bar."""

@@ -6,4 +6,3 @@ from jaxcg._tracing._kernels import fused
 advance = fused(_advance.advance)
 judge = fused(_advance.judge)
 conclude = fused(_advance.conclude)
-reconsider = fused(_advance.reconsider)

@@ -20,8 +20,8 @@ from jaxcg._parts._methods import resolve
 from jaxcg._parts._rule import BetaFunction
 from jaxcg._parts._searches import LineSearch
 from jaxcg._solver import _advance, _health, _path
+from jaxcg._solver._records import Iteration, Phase, Reading, Search, State
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Phase, State
 from jaxcg._tracing import _programs
 from jaxcg._vectors import _precondition, _tree
 from jaxcg._vectors._tree import Tree
@@ -30,6 +30,18 @@ STATE_VERSION = 1
 
 _ROUNDINGS = 64  # How far `params + updates` may fall from the point that was meant.
 _WAKING = 100  # After the end, a gradient this many times the last is that of another objective.
+
+
+class StoredSolver(NamedTuple):
+    """A `State` as format 1 lays it out. Checkpoints name the two empty fields too."""
+
+    at: Iteration  # Without x, which is `best_params`.
+    search: Search
+    reading: Reading
+    calm: None
+    phase: Array
+    status: Array
+    doubt: None = None
 
 
 class StepwiseCGState(NamedTuple):
@@ -41,7 +53,7 @@ class StepwiseCGState(NamedTuple):
     best_value: Array
     finished: Array
     expected_params: Tree
-    solver: State  # Without x, which is `best_params`.
+    solver: StoredSolver
 
 
 def stepwise_cg(
@@ -114,14 +126,17 @@ def _stored(count: Array, solver: State, expected: Tree) -> StepwiseCGState:
         best_value=at.f,
         finished=~solver.is_running,
         expected_params=expected,
-        solver=solver._replace(at=at._replace(x=None)),
+        solver=StoredSolver(
+            at._replace(x=None), solver.search, solver.reading, None, solver.phase, solver.status
+        ),
     )
 
 
 def _update(
     _: None, setup: Setup, stored: StepwiseCGState, x: Tree, value: Array | None, gradient: Tree
 ) -> tuple[Tree, StepwiseCGState]:
-    state = stored.solver._replace(at=stored.solver.at._replace(x=stored.best_params))
+    at, search, reading, _, phase, status, _ = stored.solver
+    state = State(at._replace(x=stored.best_params), search, reading, phase, status)
     dtype, target = state.at.f.dtype, _advance.point(setup, state)
     value = None if value is None else jnp.asarray(value).astype(dtype)
     offsets = _tree.subtract(x, stored.expected_params), _tree.subtract(x, target)

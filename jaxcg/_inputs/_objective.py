@@ -88,7 +88,7 @@ def _forward_gradient(value_of: Callable[[Tree], Array], x: Tree) -> Tree:
     """One directional derivative for each entry. Leaves keep their shapes and sharding."""
     leaves, structure = jax.tree.leaves(x), _tree.structure(x)
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)]).tolist()
-    places = [_numbered(leaf, start) for leaf, start in zip(leaves, starts, strict=False)]
+    places = _tree.numbered(leaves)
 
     def derivatives(unit: complex) -> Array:
         def along(index: Array) -> Array:
@@ -109,12 +109,6 @@ def _forward_gradient(value_of: Callable[[Tree], Array], x: Tree) -> Tree:
     )
     gradient = structure.unflatten(map(_cast_entries, parts, leaves))
     return jax.tree.map(jnp.add, gradient, _tree.zeros_like(x))
-
-
-def _numbered(leaf: Array, start: int) -> Array:
-    """The numbers of a leaf's entries, sharded as it is."""
-    numbers = jnp.arange(start, start + leaf.size, dtype=jnp.int32).reshape(leaf.shape)
-    return numbers + jnp.real(_tree.zeros_like(leaf)).astype(jnp.int32)
 
 
 def _cast_entries(entries: Array, like: Array) -> Array:
@@ -153,6 +147,12 @@ class Objective:
             ) from error
         return Evaluation(value, _tree.cast_like(as_gradient(grad, x, self.held), x), aux)
 
+    def value(self, x: Tree) -> Any:
+        """The value alone, as `fun` returns it."""
+        returned = self.fun(self.held.fill(x), *self.args)
+        returned = split_gradient(returned, self.has_aux)[0] if self.jac is True else returned
+        return split_aux(returned, self.has_aux)[0]
+
     def _call(self, x: Tree) -> tuple[Array, Tree]:
         return _value_and_aux(self.fun(self.held.fill(x), *self.args), self.has_aux)
 
@@ -172,3 +172,9 @@ class Objective:
                     'Pass jac="forward" to differentiate this objective in forward mode.'
                 )
             raise
+
+
+def read(fun: Callable[..., Any], jac: Any, has_aux: Any, args: Any, held: Skeleton) -> Objective:
+    """The objective that these arguments describe. Any `args` but a plain tuple is a single one."""
+    args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
+    return Objective(fun, jac, bool(has_aux), args, held)

@@ -36,6 +36,11 @@ class Options:
     maxfev: Any = NO_LIMIT
     looks: bool = False
 
+    @property
+    def ends_by_curvature(self) -> bool:
+        """Whether no tolerance was given."""
+        return self.gtol is None and not _checks.is_traced(self.rtol) and not self.rtol
+
     def setup(self, x: Tree, value: Any = None) -> Setup:
         """The setup for unknowns and a value of these types. Its counts are for one call."""
         dtype, eps = _tree.real_dtype((x, value)), _tree.epsilon((x, value))
@@ -53,7 +58,7 @@ class Options:
             eps=eps,
             norm=self.norm,
             looks=self.looks,
-            judges_arrival=self.gtol is None and not _checks.is_traced(self.rtol) and not self.rtol,
+            ends_by_curvature=self.ends_by_curvature,
         )
 
     def setup_for_start(self, x: Tree) -> Setup:

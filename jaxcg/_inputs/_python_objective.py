@@ -1,5 +1,6 @@
 """An objective that is called as plain Python, on NumPy arrays, once for each evaluation."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxcg._base import _checks
 from jaxcg._inputs import _objective
-from jaxcg._inputs._differences import SCHEMES, Differences
+from jaxcg._inputs._differences import SCHEMES, Differences, Differencing
 from jaxcg._inputs._objective import Evaluation, Objective
 from jaxcg._vectors import _tree
 from jaxcg._vectors._box import Box
@@ -17,8 +18,10 @@ from jaxcg._vectors._tree import Tree
 NOT_UNDER_JAX = "jit=False runs in Python, so it cannot be used inside jit, vmap or grad."
 
 
-def read_jac(jac: Any) -> Any:
-    """`jac` as a function, True or `Differences`."""
+def read_jac(jac: Any, jit: bool = False) -> Any:
+    """`jac`, checked. Without `jit` it becomes a function, True or `Differences`."""
+    if jit:
+        return _objective.read_jac(jac)
     if jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES):
         return Differences(central=jac != "2-point")
     if jac is True or callable(jac):
@@ -38,6 +41,7 @@ class PythonObjective:
         gradients: Evaluations, so far.
         first_returned: A point, and what a call that has been counted already returned there.
         resolution: The least gradient that the latest evaluation could tell from zero.
+        spare_calls: How many the first gradient may spend on finding its steps.
     """
 
     given: Objective
@@ -46,12 +50,17 @@ class PythonObjective:
     gradients: int = 0
     first_returned: list[tuple[Tree, Any]] = field(default_factory=list)
     resolution: float = 0.0
-    _limits: tuple[Any, Any] | None = field(default=None, init=False)
+    spare_calls: float = math.inf
+    _differencing: Differencing | None = field(default=None, init=False)
 
     def cost(self, x: Tree) -> int:
         """The most calls that one evaluation makes."""
         jac = self.given.jac
         return jac.cost(_flatten(x).size) if isinstance(jac, Differences) else 1
+
+    def gradient_error(self, eps: float) -> float:
+        """The relative error of a gradient, where x and f have this rounding."""
+        return self.given.jac.error(eps) if isinstance(self.given.jac, Differences) else eps
 
     def __call__(self, x: Tree) -> Evaluation:
         """Evaluate at x. The user's functions get copies, which they may keep or change."""
@@ -61,7 +70,7 @@ class PythonObjective:
             returned, grad = _objective.split_gradient(returned, given.has_aux)
         value, aux = _value_and_aux(returned, given.has_aux)
         if isinstance(given.jac, Differences):
-            grad = self._differences(given.jac, x, value)
+            value, grad = self._differences(given.jac, x, value)
         elif given.jac is not True:
             grad = given.jac(self._copy(x), *given.args)
         # The usual case, quickly.
@@ -83,10 +92,11 @@ class PythonObjective:
     def _copy(self, x: Tree) -> Tree:
         return self.given.held.fill([np.array(leaf) for leaf in jax.tree.leaves(x)])
 
-    def _differences(self, scheme: Differences, x: Tree, value: Any) -> Tree:
+    def _differences(self, scheme: Differences, x: Tree, value: Any) -> tuple[Any, Tree]:
+        """The value, in the precision that it turns out to have, and the gradient."""
         flat, eps = _flatten(x), _tree.epsilon((x, value))
         if not np.isfinite(value):
-            return _unflatten(np.full_like(flat, np.nan), x)
+            return value, _unflatten(np.full_like(flat, np.nan), x)
 
         def moved(index: int, entry: float) -> Tree:
             point = flat.copy()
@@ -98,11 +108,12 @@ class PythonObjective:
             call = _ValueOf(self.given.fun, self.given.args, self.given.has_aux)
             return np.fromiter(scheme.map_calls(call, map(moved, range(flat.size), entries)), float)
 
-        steps = scheme.steps(flat, eps)
-        self.resolution = float(eps * abs(value) / steps.min())
-        self._limits = self._limits or self._read_limits(x)
-        gradient = scheme.gradient(values_at, flat, value, steps, self._limits)
-        return jax.tree.map(np.conj, _unflatten(gradient, x))
+        self._differencing = self._differencing or Differencing(scheme, self._read_limits(x), eps)
+        found = self._differencing(values_at, flat, value, 1 + self.spare_calls / self.cost(x))
+        self.resolution = float(self._differencing.eps * abs(value) / found.steps.min())
+        with np.errstate(over="ignore"):
+            value = np.float32(value) if self._differencing.eps > eps else value
+        return value, jax.tree.map(np.conj, _unflatten(found.slope, x))
 
     def _read_limits(self, x: Tree) -> tuple[Any, Any]:
         if self.box is None:

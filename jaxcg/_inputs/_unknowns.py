@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._inputs._skeleton import Skeleton, is_array
+from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
+
+
+def precision(jit: bool, x: Tree = None) -> Any:
+    """A context in which a plain Python objective keeps float64, before x is read or if x has it."""
+    is_wanted = not jit and (x is None or _tree.real_dtype(x) == "float64")
+    return jax.enable_x64(jax.config.jax_enable_x64 or is_wanted)  # type: ignore[attr-defined]
 
 
 def split_start(x0: Tree) -> tuple[Tree, Skeleton]:

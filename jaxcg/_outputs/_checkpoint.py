@@ -17,8 +17,8 @@ from jax import Array
 from jaxcg._base import _checks
 from jaxcg._parts._method import Method, direction_of, search_of
 from jaxcg._solver import _advance
+from jaxcg._solver._records import Iteration, Phase, State
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Iteration, Phase, State
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base import _checks, _plotting
-from jaxcg._solver._state import State
+from jaxcg._solver._records import State
 
 MAX_LENGTH = 10_000_000
 

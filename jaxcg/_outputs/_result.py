@@ -11,8 +11,8 @@ from jaxcg._base import _checks
 from jaxcg._inputs._objective import Evaluation
 from jaxcg._outputs import _checkpoint, _history
 from jaxcg._outputs._history import History
-from jaxcg._solver._state import State
-from jaxcg._solver._status import MESSAGES, Status
+from jaxcg._solver._records import State
+from jaxcg._solver._status import FLAT, MESSAGES, Status
 from jaxcg._vectors._tree import Tree
 
 
@@ -50,6 +50,10 @@ class Result:
         aux: With `has_aux=True`, what the objective returned at `x` beside its value.
         history: With `history=True`, a `History`.
         state: Nested dicts of arrays. Pass it as `state=` to go on, or store it.
+        flat: Whether the check that ended the solve found f flat along some direction, to this
+            precision. `x` is then not determined. With a tolerance there is no check.
+        nhev: Products with the Hessian by autodiff, in this call. Those by differences are
+            evaluations, and count in `nfev`.
     """
 
     x: Tree
@@ -61,6 +65,9 @@ class Result:
     aux: Tree
     history: History | None = field(repr=False)
     state: dict[str, Any] = field(repr=False)
+    # Earlier pickles have neither, and read these.
+    flat: Any = np.False_
+    nhev: Any = np.int32(0)  # noqa: RUF009 (it cannot change)
 
     @property
     def success(self) -> Array:
@@ -83,7 +90,11 @@ class Result:
         """The status in words, with what to try next; for a batch, a list of such strings."""
         if _checks.is_traced(self.status):
             return "The status is not known while tracing. Return the result and read it outside."
-        return np.vectorize(lambda code: MESSAGES[Status(code)], [object])(self.status).tolist()
+        return np.vectorize(_message, [object])(self.status, self.flat).tolist()
+
+
+def _message(code: int, is_flat: bool) -> str:
+    return MESSAGES[Status(code)] + (FLAT if is_flat else "")
 
 
 def _register_for_export() -> None:
@@ -103,6 +114,8 @@ _register_for_export()
 def assemble(state: State, latest: Evaluation, history: History | None, label: str) -> Result:
     """The result of a solve that is done. `label` names its method in the stored state."""
     at, stored = state.at, _checkpoint.store(state, label)
+    found = (state.checks.is_flat, state.checks.nhev) if state.checks else ()
     return Result(
-        at.x, latest.value, latest.grad, at.nit, at.nfev, state.status, latest.aux, history, stored
+        *(at.x, latest.value, latest.grad, at.nit, at.nfev, state.status, latest.aux),
+        *(history, stored, *found),
     )

@@ -7,7 +7,6 @@ import math
 import re
 
 import jax
-import jax.numpy as jnp
 
 from jaxcg._parts._directions import LBFGS, Direction
 from jaxcg._parts._learned import DenseBFGS, ScaledLBFGS
@@ -28,7 +27,7 @@ _BUDGET = 2**22  # Numbers in all the pairs of one solve.
 def choose(x: Tree, work: float, is_preconditioned: bool, is_bounded: bool) -> Method:
     """The method for these unknowns, where an evaluation computes `work` numbers."""
     leaves = jax.tree.leaves(x)
-    size = sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in leaves)
+    size = _tree.real_size(x)
     if (
         size <= _FEW
         and work <= _CHEAP

@@ -29,6 +29,7 @@ class Opening(NamedTuple):
     size: Array  # The max-norm of x.
     pace: Array  # The max-norm of the direction.
     value: Array
+    own_size: Array  # In place of `size`, if no unknown is to change by more, relatively, than x.
 
 
 class FirstStep(NamedTuple):
@@ -52,6 +53,24 @@ def _fraction_of_scale(fraction: float) -> Callable[[Opening, Heading], Array]:
         return jnp.where(change > 0, fraction * change / rate, 1)
 
     return opening
+
+
+def _fraction_of_own_scales(at: Opening, heading: Heading) -> Array:
+    """Change no unknown by more than a fraction of its own size, if that changes f by as much.
+
+    An unknown that f hardly feels over its own size is near 0 by chance, and has no scale to keep.
+    """
+    own = jnp.fmax(at.own_size / at.pace, jnp.abs(at.value) / -heading.slope)
+    return jnp.fmin(
+        _fraction_of_scale(_BOLD)(at, heading), jnp.where(own > 0, _BOLD * own, jnp.inf)
+    )
+
+
+def own_sizes(x: Array, g: Array, value: Array) -> Array:
+    """The same scales for all entries of a vector, relative to the largest."""
+    largest = jnp.max(abs(x))
+    sizes = jnp.fmax(abs(x), _BOLD * abs(value) / abs(g)) / largest
+    return jnp.where(sizes > 0, jnp.minimum(sizes, 1), 1)
 
 
 def _one(*context: object) -> Array:
@@ -82,12 +101,12 @@ def _running_mean(p: StepProducts, past: Past, heading: Heading) -> Array:
 FIRST_STEPS = Table(
     "first step",
     {
-        "adaptive": FirstStep(_fraction_of_scale(_BOLD), _running_mean, is_cautious=True),
+        "adaptive": FirstStep(_fraction_of_own_scales, _running_mean, is_cautious=True),
         "same-length": FirstStep(_unit_length, _same_length),
         "hager-zhang": FirstStep(_fraction_of_scale(_CAUTIOUS), _same_step),
         "conmin": FirstStep(_unit_length, _same_decrease),
         "quasi-newton": FirstStep(_fraction_of_scale(_BOLD), _one),
-        "cautious-newton": FirstStep(_fraction_of_scale(_BOLD), _one, is_cautious=True),
+        "cautious-newton": FirstStep(_fraction_of_own_scales, _one, is_cautious=True),
         "one": FirstStep(_one, _one),
     },
 )

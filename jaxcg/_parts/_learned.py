@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcg._parts import _pairs
 from jaxcg._parts._directions import Direction, Proposal, whole
+from jaxcg._parts._first_step import own_sizes
 from jaxcg._parts._pairs import Pairs
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import StepProducts, finite_or
@@ -93,7 +94,7 @@ class Matrix(NamedTuple):
     """An approximation of the inverse Hessian, over all real entries in turn."""
 
     inverse: Array
-    stored: Array  # Updates since it was last cleared.
+    stored: Array  # Updates since it was last cleared; −1 before the first of a solve.
 
 
 @dataclass(frozen=True)
@@ -104,11 +105,11 @@ class DenseBFGS(Direction):
 
     def empty_memory(self, x: Tree, dtype: jnp.dtype) -> Matrix:
         """The identity."""
-        return Matrix(jnp.eye(_tree.flatten(x).size, dtype=dtype), jnp.int32(0))
+        return Matrix(jnp.eye(_tree.flatten(x).size, dtype=dtype), jnp.int32(-1))
 
     def forget(self, memory: Matrix, when: Array) -> Matrix:
         """Keep only the diagonal at the next step. The scales of the unknowns stay true."""
-        return memory._replace(stored=jnp.where(when, 0, memory.stored))
+        return memory._replace(stored=jnp.where(when, jnp.minimum(memory.stored, 0), memory.stored))
 
     def remember(self, stepped: Array, proposed: Matrix, before: Matrix) -> Matrix:
         """The proposed memory, whose matrix only a step changes."""
@@ -116,10 +117,12 @@ class DenseBFGS(Direction):
 
     def propose(self, p: StepProducts, memory: Matrix, restart: Array) -> Proposal:
         """−H g."""
-        dtype, is_first = memory.inverse.dtype, restart | (memory.stored == 0)
+        dtype, is_first = memory.inverse.dtype, restart | (memory.stored <= 0)
         s, y, g = (_tree.flatten(vector).astype(dtype) for vector in (p.s, p.y, p.g))
         # Rounding can leave the matrix indefinite. No step would ever mend a negative diagonal.
         diagonal = abs(lax.slice_in_dim(memory.inverse.ravel(), 0, None, s.size + 1))
+        sizes = own_sizes(_tree.flatten(p.x).astype(dtype) - s, g - y, p.f_old)
+        diagonal = jnp.where(memory.stored < 0, sizes * sizes, diagonal)
         hy, hg = (
             jnp.where(is_first, diagonal * v, _tree.rows_times(memory.inverse, v)) for v in (y, g)
         )
@@ -131,8 +134,8 @@ class DenseBFGS(Direction):
         s, w = (
             jnp.where(is_sound, v, 0) for v in (s, ((1 + scale / fit) / 2 * s - scale * hy) / p.sy)
         )
-        cleared = jnp.where(np.eye(s.size, dtype=bool), abs(memory.inverse), 0)
+        cleared = jnp.where(np.eye(s.size, dtype=bool), diagonal[None, :], 0)
         held = jnp.where(is_first & is_sound, cleared, memory.inverse)
         inverse = scale * held + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
         d = _tree.unflatten(-(scale * hg + s * _tree.dot(w, g) + w * _tree.dot(s, g)), p.g)
-        return whole(p, d, _tree.dot(d, d), Matrix(inverse, memory.stored + 1))
+        return whole(p, d, _tree.dot(d, d), Matrix(inverse, jnp.maximum(memory.stored, 0) + 1))

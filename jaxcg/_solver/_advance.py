@@ -4,9 +4,9 @@
     while state.is_running:
         state = advance(setup, state, *evaluate(point(setup, state)))
 
-`advance` is `judge`, then `conclude`, then `reconsider`. The second changes nothing until a search
-has ended, and the third until the solve has, so a driver may leave each out until then. None has a
-loop or a branch, and a state that `advance` has left done stays as it is.
+`advance` is `judge` and then `conclude`. The second changes nothing until a search has ended, so a
+driver may leave it out until then. Neither has a loop or a branch, and a state that `advance` has
+left done stays as it is. With no tolerance it may be only suspended: see `_ending`.
 """
 
 import functools
@@ -21,12 +21,10 @@ from jax import Array
 from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._directions import unchanged
 from jaxcg._parts._first_step import Opening
-from jaxcg._solver import _arrival, _health, _path, _probe, _search, _shortcut, _step, _stopping
-from jaxcg._solver._arrival import Signs
-from jaxcg._solver._probe import reconsider
+from jaxcg._solver import _ending, _health, _path, _search, _shortcut, _step, _stopping
+from jaxcg._solver._records import Iteration, Phase, Reading, Search, State
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Iteration, Phase, Reading, Search, State
-from jaxcg._solver._status import RETRY, RUNNING, Status
+from jaxcg._solver._status import RETRY, RUNNING, SUSPENDED, Status
 from jaxcg._solver._stopping import Findings
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import StepProducts, finite_or
@@ -46,9 +44,8 @@ def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase
         _search.line_from(setup, at), jnp.zeros_like(at.f), _path.room(setup, at)
     )
     reading = Reading(value, initial_norm, initial_norm, is_latest=jnp.bool_(False))
-    calm = _arrival.begin(at.f) if setup.judges_arrival else None
-    doubt = _probe.begin(at) if setup.judges_arrival and setup.precondition.is_identity else None
-    return State(at, search, reading, calm, phase, jnp.int32(RUNNING), doubt)
+    checks = _ending.before_any_check(at.f) if setup.ends_by_curvature else None
+    return State(at, search, reading, phase, jnp.int32(RUNNING), checks)
 
 
 def point(setup: Setup, state: State) -> Tree:
@@ -58,7 +55,7 @@ def point(setup: Setup, state: State) -> Tree:
 
 def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
     """Take in one evaluation, and name the next point to evaluate."""
-    return reconsider(setup, conclude(setup, judge(setup, state, value, gradient), gradient))
+    return conclude(setup, judge(setup, state, value, gradient), gradient)
 
 
 def judge(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
@@ -75,11 +72,14 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     x, g = _move(setup, state.at, event, gradient)
     p = _step.products(setup, state.at, line, event.end, x, g)
     latest = _path.projected(setup, x, _tree.where(event.rested, gradient, g))
-    sizes, norm, signs = _measure(setup, x, latest, state.search, p)
+    sizes, norm = _measure(setup, x, latest, p)
 
     held = state.at._replace(x=x, g=g, heading=unchanged(state.at.heading))
     free = _path.over_free_entries(setup, state.at, x, g, p)
     at, extra = _update(setup, held, line, state.search, event, free)
+    if setup.is_cautious and at.memory is not None:
+        nearer = _search.within_reach(setup, at, sizes, jnp.sqrt(free.ss))
+        at = at._replace(first_step=jnp.where(event.stepped, nearer, at.first_step))
     is_latest = (event.rested & ~event.misled) | (event.has_moved & ~at.interpolated)
     at = _step.restart(setup, at, is_latest & (at.status == RETRY), sizes._replace(value=at.f))
 
@@ -89,20 +89,17 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
         initial_norm=jnp.where(event.is_new, norm, state.reading.initial_norm),
         is_latest=is_latest,
     )
-    calm, doubt = state.calm, state.doubt
-    if calm is not None and signs is not None:
-        counted = _arrival.count(calm, at, state.search, p, signs, setup.eps)
-        calm = _tree.where(event.stepped, _probe.judge(counted, at, state.search, p), calm)
-        doubt = doubt and _probe.take_note(doubt, p, event.stepped, signs)
-    arrived = state._replace(at=at, reading=reading, calm=calm, doubt=doubt)
-    concluded = _stop_or_search(setup, arrived, sizes, signs, event.has_moved)
-    concluded = _tree.where(event.has_ended, concluded, state._replace(at=at, doubt=doubt))
+    arrived = state._replace(at=at, reading=reading)
+    if setup.ends_by_curvature:
+        arrived = _ending.take_note(setup, arrived, event.stepped)
+    concluded = _stop_or_search(setup, arrived, sizes, latest, event.has_moved)
+    concluded = _tree.where(event.has_ended, concluded, state._replace(at=at))
     return _with_direction(setup, concluded, p, extra)
 
 
 def interrupt(state: State, when: Array) -> State:
     """End a solve at its latest evaluation, for a callback. A verdict of its own comes first."""
-    limits = (RUNNING, Status.MAX_ITERATIONS.value, Status.MAX_EVALUATIONS.value)
+    limits = (RUNNING, SUSPENDED, Status.MAX_ITERATIONS.value, Status.MAX_EVALUATIONS.value)
     stops = when & functools.reduce(operator.or_, (state.status == limit for limit in limits))
     stopped = state._replace(phase=jnp.int32(Phase.DONE), status=jnp.int32(Status.CALLBACK))
     return _tree.where(stops, stopped, state)
@@ -163,16 +160,18 @@ def _move(setup: Setup, at: Iteration, event: _Event, gradient: Tree) -> tuple[T
     return x, _tree.where(event.has_moved | event.adopts, gradient, at.g)
 
 
-def _measure(
-    setup: Setup, x: Tree, g: Tree, search: Search, p: StepProducts
-) -> tuple[Opening, Array, Signs | None]:
+def _measure(setup: Setup, x: Tree, g: Tree, p: StepProducts) -> tuple[Opening, Array]:
     """The sizes that a restart needs, and the norm of the stopping test."""
     vectors = (x, g) if setup.precondition.is_identity else (x, g, p.pg)
-    signs = _arrival.signs(x, g, search, p, setup.eps) if setup.judges_arrival else ()
-    peaks = [peak.astype(p.gg.dtype) for peak in _tree.peaks(*vectors, *signs)]
+    relative = [jax.tree.map(_relative, vectors[-1], x)] if setup.is_cautious else []
+    peaks = [peak.astype(p.gg.dtype) for peak in _tree.peaks(*vectors, *relative)]
     size, pace = peaks[0], peaks[len(vectors) - 1]
     norm = peaks[1] if setup.norm == math.inf else _tree.norm(g, setup.norm).astype(size.dtype)
-    return Opening(size, pace, p.f_new), norm, Signs(*peaks[len(vectors) :]) if signs else None
+    return Opening(size, pace, p.f_new, pace / peaks[-1] if relative else size), norm
+
+
+def _relative(entries: Array, x: Array) -> Array:
+    return jnp.where(x == 0, 0, entries / x)
 
 
 def _update(
@@ -190,20 +189,17 @@ def _update(
     return _tree.where(event.stepped, turned, at), extra
 
 
-def _stop_or_search(
-    setup: Setup, state: State, sizes: Opening, signs: Signs | None, has_moved: Array
-) -> State:
+def _stop_or_search(setup: Setup, state: State, sizes: Opening, g: Tree, has_moved: Array) -> State:
     """The state with its next phase, and with the search from its iterate begun."""
-    at, calm = state.at, state.calm
-    found = Findings(sizes.size, has_moved, may_pass=jnp.bool_(True), verdict=at.status)
+    at, found = state.at, Findings(sizes.size, has_moved, is_due_a_check=jnp.bool_(False))
     room = state.search.room  # The new one waits for the direction.
-    search = _search.begin(_search.line_from(setup, at), _search.reach(setup, at, sizes), room)
-    if calm is not None and signs is not None:
-        found = found._replace(
-            may_pass=_arrival.has_settled(calm, at, state.reading),
-            verdict=_arrival.verdict(calm, at, state.reading, signs, setup.eps),
-        )
-        search = _arrival.prepare(search, calm, at, signs, setup.eps)
+    reach = _search.reach(setup, at, sizes)
+    reach = reach if at.memory is None else jnp.maximum(reach, at.first_step)
+    search = _search.begin(_search.line_from(setup, at), reach, room)
+    if setup.ends_by_curvature:
+        trigger = _ending.trigger(setup, state, _ending.leverage(at.x, g).astype(at.f.dtype))
+        found = found._replace(is_due_a_check=trigger.fires)
+        search = search._replace(negligible=trigger.negligible)
     phase, status = _stopping.decide(setup, at, state.reading, found)
     step = jnp.where(phase == Phase.TRIAL.value, search.step, 0)
     return state._replace(search=search._replace(step=step), phase=phase, status=status)

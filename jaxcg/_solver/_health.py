@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._parts._bracket import Line
+from jaxcg._solver._records import Health, Search, first_that_holds
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._shortcut import TRIALS_FROM_ESTIMATE
-from jaxcg._solver._state import Health, Search, first_that_holds
 from jaxcg._solver._status import RETRY, RUNNING, Status
 
 _ROUNDINGS = 64  # The error of a long sum, in units of its last place.

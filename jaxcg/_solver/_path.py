@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._parts._directions import Blend, Heading, Proposal
+from jaxcg._solver._records import Iteration
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Iteration
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import Known, StepProducts
 from jaxcg._vectors._tree import Tree
@@ -76,7 +76,7 @@ def over_free_entries(
     pairs = (p.g, d), (p.h, d), (p.h, scaled(p.h)), (scaled.scale_step(d),) * 2
     gd, hd, hh, dd = (product.astype(p.step.dtype) for product in _tree.dots(*pairs))
     known = Known(p.step, gd, hd, hh, dd, p.f_new, p.f_old, p.noise)
-    return StepProducts(p.g, p.h, d, known, scaled, taken=(p.gg, p.gh))
+    return StepProducts(x, p.g, p.h, d, known, scaled, taken=(p.gg, p.gh))
 
 
 def confine(setup: Setup, x: Tree, g: Tree, p: StepProducts, proposal: Proposal) -> Proposal:

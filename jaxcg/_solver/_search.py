@@ -7,11 +7,12 @@ from jaxcg._parts import _bracket
 from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._first_step import Opening
 from jaxcg._solver import _health, _shortcut
+from jaxcg._solver._records import Iteration, Phase, Search, State, first_that_holds
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Iteration, Phase, Search, State, first_that_holds
 from jaxcg._vectors import _tree
 
-_REACH = 0.3  # Of the size of x: the longest first trial.
+REACH = 0.3  # Of the size of x: the longest first trial.
+_TRUST = 2.0  # Or this many times the last step, as a trust region grows.
 _STRIDE = 5.0  # Beyond that, how many times longer a trial may be than the last.
 _FORESIGHT = 0.3  # Or it may go this far towards where a parabola stops fitting.
 _TRIALS_IN_NOISE = 2  # With no tolerance to meet, a search for less than the noise ends early.
@@ -48,8 +49,16 @@ def reach(setup: Setup, at: Iteration, sizes: Opening) -> Array:
     """
     if not setup.is_cautious:
         return jnp.full_like(at.f, jnp.inf)
-    step = _REACH * sizes.size / sizes.pace * jnp.sqrt(at.gg / at.heading.square)
+    per_size = jnp.sqrt(at.gg / at.heading.square) / sizes.pace
+    own = jnp.fmax(sizes.own_size * per_size, 2 * abs(at.f) / -at.heading.slope)
+    step = jnp.fmin(REACH * sizes.size * per_size, own)
     return jnp.where(step > 0, step, jnp.where(sizes.size == 0, at.first_step, jnp.inf))
+
+
+def within_reach(setup: Setup, at: Iteration, sizes: Opening, length: Array) -> Array:
+    """The first trial after a step of this length. Where x tends to 0, its size would be a brake."""
+    trusted = _TRUST * length * at.heading.unit_step
+    return jnp.minimum(at.first_step, jnp.fmax(reach(setup, at, sizes), trusted))
 
 
 def begin(line: Line, reach: Array, room: Array | None) -> Search:
@@ -102,14 +111,20 @@ def _finite_or_too_high(point: Point) -> Point:
 
 def _take_note(line: Line, now: Search, seen: Point, trial: Point) -> Search:
     """Count the trial, and keep the evidence from which a failure is explained."""
-    steady = jnp.abs(trial.slope - line.start.slope) <= -0.5 * line.start.slope
-    contradiction = jnp.where(steady, trial.value - line.start.value, 0)
+    steady, contradiction = _contradiction(line.start, trial)
+    contradiction = jnp.maximum(contradiction, _contradiction(now.bracket.low, trial)[1])
     return now._replace(
         trials=now.trials + 1,
         contradiction=jnp.maximum(now.contradiction, contradiction),
         steady_step=jnp.maximum(now.steady_step, jnp.where(steady, trial.step, 0)),
         fell_to_infinity=now.fell_to_infinity | (seen.value == -jnp.inf),
     )
+
+
+def _contradiction(earlier: Point, trial: Point) -> tuple[Array, Array]:
+    """Whether the slopes say that f fell steadily between two points, and how much it rose if so."""
+    steady = jnp.abs(trial.slope - earlier.slope) <= -0.5 * earlier.slope
+    return steady, jnp.where(steady, trial.value - earlier.value, 0)
 
 
 def _try(
@@ -169,9 +184,11 @@ def _next_phase(
     if setup.is_cautious:  # If f cannot tell the ends apart, shorter steps will show no more.
         is_blind = (high.value == low.value) & (high.slope < 0)
         exhausted |= is_blind & (now.trials > _shortcut.TRIALS_FROM_ESTIMATE)
-    if setup.judges_arrival:
-        most_to_gain = -line.start.slope * high.step
+    if setup.ends_by_curvature:
+        most_to_gain = -jnp.minimum(line.start.slope, low.slope) * now.bracket.width
         exhausted |= (now.trials >= _TRIALS_IN_NOISE) & (most_to_gain < now.negligible)
+        is_noise = most_to_gain < now.contradiction
+        exhausted |= is_noise & (now.trials > _shortcut.TRIALS_FROM_ESTIMATE)
     cases = [(state.is_in(Phase.TRIAL) & ~accepted & ~exhausted, Phase.TRIAL)]
     if setup.method.accelerate:
         leaps = accepted & (trial.slope > line.start.slope) & (now.trials + 2 <= allowed)

@@ -39,7 +39,7 @@ class Setup:
         eps: The coarsest rounding among x and f.
         norm: The order of the stopping test's norm.
         looks: Whether every iterate must be evaluated, for a callback.
-        judges_arrival: Whether no tolerance was given, so that `_arrival` has a say.
+        ends_by_curvature: Whether no tolerance was given, so that `_ending` decides.
     """
 
     precondition: Preconditioner
@@ -51,7 +51,7 @@ class Setup:
     eps: float = field(metadata={"static": True})
     norm: float = field(metadata={"static": True})
     looks: bool = field(metadata={"static": True})
-    judges_arrival: bool = field(metadata={"static": True})
+    ends_by_curvature: bool = field(metadata={"static": True})
 
     @property
     def direction(self) -> Direction:

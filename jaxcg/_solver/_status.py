@@ -31,7 +31,13 @@ class Status(enum.IntEnum):
 # Inside the loop only.
 RUNNING = -1
 RETRY = -2  # Restart from the steepest descent, once the gradient is a true one.
+SUSPENDED = -3  # With the phase DONE: the driver is to check the curvature.
 
+
+FLAT = (
+    " f is flat along some direction here, to this precision, so x is not determined. Likely "
+    "causes: a redundant unknown, saturation (start nearer), a minimum at infinity, or float32."
+)
 
 MESSAGES = {
     Status.CONVERGED: "Converged: the gradient is within the tolerance.",

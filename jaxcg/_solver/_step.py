@@ -10,8 +10,8 @@ from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._directions import Direction, Heading, steepest
 from jaxcg._parts._first_step import FIRST_STEPS, Opening, Past
 from jaxcg._solver import _health, _path, _shortcut
+from jaxcg._solver._records import Iteration, Search
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Iteration, Search
 from jaxcg._solver._status import RETRY, RUNNING, Status
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import Known, StepProducts, finite_or
@@ -53,12 +53,12 @@ def products(setup: Setup, at: Iteration, line: Line, end: Point, x: Tree, g: Tr
         noise=line.noise,
     )
     if setup.box is None:
-        return StepProducts(g, at.g, at.heading.d, known, setup.precondition)
+        return StepProducts(x, g, at.g, at.heading.d, known, setup.precondition)
     new, old = (setup.box.project(x, g, gradient) for gradient in (g, at.g))
     # A plain dot is quicker, but would store vectors that are made by masking others.
     scaled = setup.precondition(new)
     taken = _tree.dots((new, scaled), (old, scaled))
-    return StepProducts(new, old, at.heading.d, known, setup.precondition, taken)
+    return StepProducts(x, new, old, at.heading.d, known, setup.precondition, taken)
 
 
 def turn(

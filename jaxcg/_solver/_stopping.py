@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._solver import _search
+from jaxcg._solver._records import Iteration, Phase, Reading, first_that_holds
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._state import Iteration, Phase, Reading, first_that_holds
-from jaxcg._solver._status import RETRY, RUNNING, Status
+from jaxcg._solver._status import RETRY, RUNNING, SUSPENDED, Status
 
 
 class Findings(NamedTuple):
@@ -16,8 +16,7 @@ class Findings(NamedTuple):
 
     size: Array  # The max-norm of x.
     has_moved: Array
-    may_pass: Array  # Whether a gradient within the tolerance is enough.
-    verdict: Array  # A status that ends the solve whatever the gradient, if it is not negative.
+    is_due_a_check: Array  # Only with no tolerance given.
 
 
 def tolerance(setup: Setup, reading: Reading) -> Array:
@@ -29,11 +28,14 @@ def decide(setup: Setup, at: Iteration, reading: Reading, found: Findings) -> tu
     """The phase and the status. A solve ends only where its latest evaluation was made."""
     limits = setup.limits
     finite = jnp.isfinite(reading.value) & jnp.isfinite(found.size) & jnp.isfinite(reading.norm)
-    small = found.may_pass & (reading.norm <= tolerance(setup, reading))
+    if setup.ends_by_curvature:
+        small, ending = found.is_due_a_check, SUSPENDED
+    else:
+        small, ending = reading.norm <= tolerance(setup, reading), Status.CONVERGED
     status = first_that_holds(
         (~finite, Status.NOT_FINITE),
-        (small, Status.CONVERGED),
-        (found.verdict >= 0, found.verdict),
+        (small, ending),
+        (at.status >= 0, at.status),
         (at.nit >= limits.nit, Status.MAX_ITERATIONS),
         (_search.budget(setup, at) <= 0, Status.MAX_EVALUATIONS),
         otherwise=RUNNING,

@@ -11,7 +11,9 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from jaxcg._base import _checks
@@ -44,7 +46,7 @@ class _Recent:
 
 
 _compiled = _Recent(PROGRAMS_KEPT)
-_bodies = _Recent(4 * PROGRAMS_KEPT)  # An objective, a rule, a preconditioner and a callback each.
+_bodies = _Recent(6 * PROGRAMS_KEPT)  # An objective, its Hessian, a rule and so on, for each.
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,41 @@ def capture(closure: Closure) -> Traced:
     return Traced(data, _bodies.get(key, make) if found.is_reusable else make())
 
 
+def derived(transform: Callable[..., Any], closure: Closure, traced: Traced) -> Traced | None:
+    """`transform(function, x, v)` of a captured function of x, with its custom rules in force.
+
+    It is traced once for each program. Rules that give one function two derivatives are not told
+    apart. None stands for a function that has effects, or that JAX cannot so transform.
+    """
+    count = len(closure.data)
+
+    def run(data: list[Any], x: Any, v: Any) -> Any:
+        def function(x: Any) -> Any:
+            inputs = [*data[:count], *jax.tree.leaves(x)]
+            results = _open_calls(closure.jaxpr, inputs, iter(data[count:]), keeps_rules=True)
+            return _tree.structure(closure.returns).unflatten(map(jnp.asarray, results))
+
+        return transform(function, x, v)
+
+    def make() -> tuple[_Body | None, list[Any]]:
+        try:
+            found = capture(_closure.trace(run, traced.data, *closure.examples * 2))
+        except Exception:  # Libraries refuse a second derivative with errors of every kind.
+            return None, []
+        return found.body, found.data
+
+    def make_to_keep() -> tuple[_Body | None, bool]:
+        body, data = make()
+        return body, body is not None and len(data) > len(traced.data)
+
+    if closure.jaxpr.effects:
+        return None
+    key = transform, traced.body
+    body, has_own_data = _bodies.get(key, make_to_keep) if traced.body.is_reusable else (None, True)
+    body, data = make() if has_own_data else (body, traced.data)
+    return body and Traced(data, body)
+
+
 def _snapshot(datum: Any) -> Any:
     """JAX may read a NumPy array in place, and after the call has returned."""
     if isinstance(datum, jax.Array | int | float | complex) or _checks.is_traced(datum):
@@ -101,7 +138,9 @@ def _snapshot(datum: Any) -> Any:
     return np.array(datum) if hasattr(datum, "__array__") else datum
 
 
-def _open_calls(jaxpr: Any, inputs: list[Any], inner_data: Iterator[Any]) -> list[Any]:
+def _open_calls(
+    jaxpr: Any, inputs: list[Any], inner_data: Iterator[Any], keeps_rules: bool = False
+) -> list[Any]:
     """Evaluate a jaxpr, with the bodies of the calls that `opened` names written out in it."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
@@ -113,9 +152,13 @@ def _open_calls(jaxpr: Any, inputs: list[Any], inner_data: Iterator[Any]) -> lis
         with equation.ctx.manager:
             if (body := opened(equation)) is None:
                 results = _closure.bind(equation, operands)
+            elif keeps_rules and equation.primitive.name != "jit":
+                skipped = [*body.consts, *Fingerprint(body.jaxpr).inner_data]
+                _ = [next(inner_data) for _ in skipped]
+                results = _closure.bind(equation, operands)
             else:
                 consts = [next(inner_data) for _ in body.consts]
-                results = _open_calls(body.jaxpr, [*consts, *operands], inner_data)
+                results = _open_calls(body.jaxpr, [*consts, *operands], inner_data, keeps_rules)
         values.update(zip(equation.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
 
@@ -139,6 +182,13 @@ def compiled(function: Callable[..., T], static: Hashable, *arguments: Any) -> C
 def call(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
     """`function(static, *arguments)`, compiled."""
     return compiled(function, static, *arguments)(*arguments)
+
+
+def call_quietly(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
+    """`call`, with no derivatives and no alarm for NaN, which stands for what does not exist."""
+    fixed = jax.tree.map(lambda a: lax.stop_gradient(a) if _checks.is_traced(a) else a, arguments)
+    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+        return call(function, static, *fixed)
 
 
 def on_host(function: Callable[..., Any], *examples: Any) -> _on_host.Translated:

@@ -24,6 +24,11 @@ class Box(NamedTuple):
         """The nearest point of the box."""
         return self._map(lambda low, high, x: jnp.minimum(jnp.maximum(x, low), high), x)
 
+    def shrunk_by(self, margin: Tree) -> "Box":
+        """The box with each side moved inwards."""
+        lower = jax.tree.map(jnp.add, self.lower, margin)
+        return self._replace(lower=lower, upper=_tree.subtract(self.upper, margin))
+
     def excludes(self, x: Tree) -> Array:
         """Whether x lies outside."""
         outside = self._map(lambda low, high, x: jnp.any((x < low) | (x > high)), x)

@@ -103,6 +103,7 @@ class StepProducts(Products):
 
     def __init__(
         self,
+        x: Tree,
         g: Tree,
         h: Tree,
         d: Tree,
@@ -112,7 +113,7 @@ class StepProducts(Products):
     ) -> None:
         s, y = _tree.scale(known.step, d), _tree.subtract(g, h)  # Compiled only if used.
         super().__init__(g, h, s, y, d, known.f_new, known.f_old)
-        self.precondition = precondition
+        self.x, self.precondition = x, precondition
         self.step, self.noise = known.step, known.noise
         self.gd, self.hd, self.hh, self.dd = known.gd, known.hd, known.hh, known.dd
 

@@ -30,6 +30,11 @@ def size(tree: Tree) -> int:
     return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 
 
+def real_size(tree: Tree) -> int:
+    """The same, where a complex entry counts as two."""
+    return sum(size(leaf) * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(tree))
+
+
 def real_dtype(tree: Tree) -> jnp.dtype:
     """The finest real type among the leaves, in which inner products are added up."""
     return max(_float_infos(tree), key=lambda info: info.bits).dtype
@@ -92,12 +97,16 @@ def dot(a: Tree, b: Tree) -> Array:
 
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
-    """Two or more inner products of real trees, in one pass that need not store their factors."""
+    """Two or more inner products in one pass that need not store their factors."""
     if not has_one_device():
         return [dot(*pair) for pair in pairs]
-    products = (jax.tree.leaves(jax.tree.map(jnp.multiply, *pair)) for pair in pairs)
+    products = (jax.tree.leaves(jax.tree.map(_real_product, *pair)) for pair in pairs)
     by_leaf = [_sum_together([*arrays]) for arrays in zip(*products, strict=True)]
     return [total(column, pairs[0]) for column in zip(*by_leaf, strict=True)]
+
+
+def _real_product(a: Array, b: Array) -> Array:
+    return jnp.real(jnp.conj(a) * b)
 
 
 def _sum_together(arrays: list[Array]) -> list[Array]:
@@ -204,6 +213,24 @@ def zeros_like(tree: T) -> T:
         return jnp.where(False, leaf, zeros) if is_sharded else zeros
 
     return jax.tree.map(blank, tree)
+
+
+def numbered(tree: Tree) -> Tree:
+    """The number of each entry, counted through all leaves, and sharded as they are."""
+    count = 0
+
+    def number(leaf: Array) -> Array:
+        nonlocal count
+        count += leaf.size
+        numbers = jnp.arange(count - leaf.size, count, dtype=jnp.int32).reshape(leaf.shape)
+        return numbers + jnp.real(zeros_like(leaf)).astype(jnp.int32)
+
+    return jax.tree.map(number, tree)
+
+
+def spread_over(sizes: Tree, like: Tree) -> Tree:
+    """Real entries in the types of `like`, where both parts of a complex entry get the same."""
+    return jax.tree.map(lambda a, b: lax.complex(a, a) if jnp.iscomplexobj(b) else a, sizes, like)
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:

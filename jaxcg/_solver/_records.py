@@ -1,7 +1,7 @@
 """All that a solve remembers between two evaluations.
 
 `Iteration` and `Health` are stored under the names and in the order of their fields, in `res.state`
-and in the optax states, and `stepwise_cg` stores a whole `State` with no `Calm`. Changing any of
+and in the optax states, and `stepwise_cg` stores a `Search` and a `Reading` too. Changing any of
 these is a new version of those formats.
 """
 
@@ -80,24 +80,16 @@ class Search(NamedTuple):
     room: Array | None = None  # In a box, the step at which the path first bends.
 
 
-class Calm(NamedTuple):
-    """How many searches in a row have been quiet, and idle. See `_arrival`."""
+class Checks(NamedTuple):
+    """What the latest check by curvature found, and what all have cost. See `_ending`."""
 
-    quiet: Array
-    idle: Array
-    gained: Array  # The fall in f that the slopes have shown.
-    is_sound: Array  # Whether the last search met its conditions, as far as rounding let it.
-    put_off: Array  # The status with which it ends unless `_probe` finds more; else negative.
-    since: Array  # The iteration at which a probe last did.
-
-
-class Doubt(NamedTuple):
-    """What `_probe` needs to question an ending."""
-
-    variation: Tree  # For each entry of g, the sum of the sizes of its changes.
-    size: Array  # The max-norm of x.
-    leverage: Array  # And of g x.
-    tried: Array  # The latest probe.
+    jitter: Array  # The noise in f that the last search met, if it failed.
+    value: Array
+    gain: Array
+    went_down: Array  # Whether its probe was along negative curvature.
+    nfev: Array  # When it was made.
+    nhev: Array
+    is_flat: Array
 
 
 class Reading(NamedTuple):
@@ -115,10 +107,9 @@ class State(NamedTuple):
     at: Iteration
     search: Search
     reading: Reading
-    calm: Calm | None  # Only with no tolerance given.
     phase: Array
     status: Array
-    doubt: Doubt | None = None  # Only with a `Calm`, and no preconditioner.
+    checks: Checks | None = None  # Only with no tolerance given.
 
     @property
     def is_running(self) -> Array:

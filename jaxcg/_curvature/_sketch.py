@@ -1,0 +1,141 @@
+"""What a few products can tell of a Hessian too large to form, in four vectors of memory.
+
+The first products find each unknown's curvature, so that units do not matter. The next looks for
+negative curvature among the entries that showed some. The rest are steps of linear conjugate
+gradient, whose gains bound the Newton gain from below.
+
+    sketch = begin(site, allowed)
+    while sketch.is_running:
+        sketch = absorb(site, sketch, hessian_times(sketch.vector))
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._curvature._site import ROUNDINGS, Curvature, Site
+from jaxcg._vectors import _tree
+from jaxcg._vectors._tree import Tree
+
+_SCALINGS = 3  # Each halves the orders of magnitude by which the scales are wrong.
+FEWEST_PRODUCTS = _SCALINGS + 3
+
+
+class Sketch(NamedTuple):
+    """The products so far."""
+
+    vector: Tree  # The one to multiply next; at the end, the last that was.
+    compliance: Tree  # An estimate of 1 / H_ii, which preconditions the steps.
+    residual: Tree
+    step: Tree
+    rz: Array  # The residual's square in that scaling.
+    gain: Array
+    lowest: Array
+    is_flat: Array
+    stage: Array
+    products: Array
+    allowed: Array
+    is_running: Array
+
+
+def begin(site: Site, allowed: Array) -> Sketch:
+    """Before the first of at most this many products."""
+    zero, count = jnp.zeros_like(site.f), jnp.int32(0)
+    ones = jax.tree.map(lambda leaf: jnp.real(leaf) + 1, _tree.zeros_like(site.x))
+    return Sketch(
+        vector=site.free(_scattered(site.x, ones, count)),
+        compliance=ones,
+        residual=_tree.scale(-1, site.free(site.g)),
+        step=_tree.zeros_like(site.x),
+        rz=zero,
+        gain=zero,
+        lowest=zero,
+        is_flat=jnp.bool_(False),
+        stage=count,
+        products=count,
+        allowed=allowed,
+        is_running=jnp.bool_(True),
+    )
+
+
+def absorb(site: Site, now: Sketch, product: Tree, accuracy: float) -> Sketch:
+    """Take in the Hessian times `now.vector`."""
+    p, dtype = now.vector, now.rz.dtype
+    is_scaling, is_stepping = now.stage < _SCALINGS, now.stage > _SCALINGS
+    p_scaled = jax.tree.map(jnp.divide, p, now.compliance)
+    along, square = (a.astype(dtype) for a in _tree.dots((p, product), (p, p_scaled)))
+    error = ROUNDINGS * accuracy * square
+    curves_down = ~is_scaling & (along < -(accuracy**0.5) * square)
+    is_flat = is_stepping & (along <= error) & (square > 0)
+    length = jnp.where(is_stepping & (square > 0), now.rz / jnp.maximum(abs(along), error), 0)
+
+    compliance = _tree.where(
+        is_scaling, jax.tree.map(_rescaled, now.compliance, p, product), now.compliance
+    )
+    residual = _tree.add_scaled(now.residual, -length, product)
+    z = site.free(jax.tree.map(jnp.multiply, compliance, residual))
+    opposed = jax.tree.map(
+        lambda p, hp: jnp.where(jnp.real(jnp.conj(p) * hp) < 0, p, 0), p, product
+    )
+    rz, against = (a.astype(dtype) for a in _tree.dots((residual, z), (opposed, product)))
+    gain = now.gain + length * now.rz / 2 + 0 * along  # NaN, if the product is not finite.
+
+    stage = now.stage + 1
+    stage += (stage == _SCALINGS) & ~(against < 0)
+    is_running = (stage <= _SCALINGS) | (rz > accuracy**0.5 * gain)
+    is_running &= ~curves_down & ~is_flat & ~jnp.isnan(gain) & (now.products + 1 < now.allowed)
+    conjugate = _tree.add_scaled(z, jnp.where(is_stepping, rz / now.rz, 0), p)
+    scattered = _scattered(site.x, compliance, stage)
+    following = _tree.where(
+        stage < _SCALINGS, scattered, _tree.where(stage == _SCALINGS, opposed, conjugate)
+    )
+    return Sketch(
+        vector=_tree.where(is_running, site.free(following), p),
+        compliance=compliance,
+        residual=residual,
+        step=_tree.add_scaled(now.step, length, p),
+        rz=rz,
+        gain=gain,
+        lowest=jnp.where(curves_down, along, 0),
+        is_flat=is_flat | curves_down,
+        stage=stage,
+        products=now.products + 1,
+        allowed=now.allowed,
+        is_running=is_running,
+    )
+
+
+def curvature(site: Site, end: Sketch, noise: Array) -> Curvature:
+    """What the products say, where changes in f of `noise` cannot be seen."""
+    slack = jax.tree.map(lambda c, size: jnp.sqrt(c) / size, end.compliance, site.sizes)
+    (loosest,) = _tree.peaks(jax.tree.map(abs, site.free(_tree.cast_like(slack, site.x))))
+    is_flat = end.is_flat | (2 * noise * loosest * loosest >= 1)
+    return Curvature(end.step, end.gain, end.vector, end.lowest, is_flat, end.products)
+
+
+def _rescaled(compliance: Array, p: Array, product: Array) -> Array:
+    """1 / H_ii if H is diagonal. For an unknown with no curvature at all, a very large number."""
+    most = jnp.finfo(compliance.dtype).max ** 0.5
+    return jnp.where(p == 0, compliance, jnp.minimum(abs(p) / abs(product), most))
+
+
+def _scattered(x: Tree, compliance: Tree, seed: Array) -> Tree:
+    """Entries of either sign and of about one unit each, in the scaled variables.
+
+    A multiplicative hash of each entry's number does here, at a small part of the cost of
+    `jax.random`. The sizes vary, so that the terms of a stencil do not cancel exactly.
+    """
+
+    def entries(number: Array, like: Array, compliance: Array) -> Array:
+        bits = number.astype(jnp.uint32) + np.uint32(0x9E3779B9) * (seed + 1).astype(jnp.uint32)
+        for _ in range(2):
+            bits = (bits ^ (bits >> 15)) * np.uint32(0x2C1B3C6D)
+        uniform = bits.astype(jnp.int32).astype(compliance.dtype) / 2.0**32
+        if jnp.iscomplexobj(like):
+            return jnp.sqrt(compliance) * jnp.exp(2j * jnp.pi * uniform)
+        return jnp.sqrt(compliance) * (uniform + jnp.where(uniform < 0, -0.75, 0.75))
+
+    return _tree.cast_like(jax.tree.map(entries, _tree.numbered(x), x, compliance), x)

@@ -1,0 +1,80 @@
+"""The check by curvature for a loop in Python, with products by differences of gradients."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcg._curvature import _site, _sketch, _whole
+from jaxcg._curvature._site import Site
+from jaxcg._drivers import _check
+from jaxcg._drivers._check import Plan
+from jaxcg._inputs._python_objective import PythonObjective
+from jaxcg._solver import _ending
+from jaxcg._solver._records import State
+from jaxcg._solver._setup import Setup
+from jaxcg._tracing import _programs
+from jaxcg._vectors import _tree
+from jaxcg._vectors._tree import Tree
+
+
+def check(objective: PythonObjective, setup: Setup, state: State, start: Tree, plan: Plan) -> State:
+    """The state after the check that it waits for. `start` is x at the beginning of the call."""
+    state = _run(_check.within_limits, plan, setup, state)
+    if not _ending.is_suspended(state):
+        return state
+    site = _run(_site_of, plan, setup, state, start)
+    if plan.is_whole(state.at.nfev):
+        return _run(_check.settle_by_rows, plan, setup, state, site, rows_of(objective, site, plan))
+    sketch = _run(_check.begin_sketch, plan, setup, state, site)
+    while sketch.is_running:
+        gradients = _gradients(objective, site, sketch.vector, plan)
+        sketch = _run(_absorb, plan, site, sketch, *gradients)
+    return _run(_check.settle_by_sketch, plan, setup, state, site, sketch)
+
+
+def rows_of(objective: PythonObjective, site: Site, plan: Plan) -> np.ndarray:
+    """The Hessian as a matrix."""
+
+    def row(index: np.int32) -> np.ndarray:
+        vector = _programs.on_host(_whole.basis_vector, site, index)(site, index)
+        return _run(_row, plan, site, *_gradients(objective, site, vector, plan))
+
+    return np.stack([*map(row, np.arange(_tree.real_size(site.x), dtype=np.int32))])
+
+
+def _gradients(objective: PythonObjective, site: Site, v: Tree, plan: Plan) -> tuple[Any, ...]:
+    ahead, behind, distance = _run(_straddle, plan, site, v)
+    return objective(ahead).grad, objective(behind).grad, distance
+
+
+def _run(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Any:
+    return _programs.on_host(_with_plan(function, plan), *arguments)(*arguments)
+
+
+@functools.lru_cache(4 * _programs.PROGRAMS_KEPT)
+def _with_plan(function: Callable[..., Any], plan: Plan) -> Callable[..., Any]:
+    """The same object each time, so that its translation is found again."""
+    return functools.partial(function, plan)
+
+
+def _site_of(_: Plan, setup: Setup, state: State, start: Tree) -> Site:
+    return _ending.site(setup, state, start)
+
+
+def _straddle(plan: Plan, site: Site, v: Tree) -> tuple[Tree, Tree, Array]:
+    return _site.straddle(site, v, plan.gradient_error)
+
+
+def _product(site: Site, ahead: Tree, behind: Tree, distance: Array) -> Tree:
+    return site.free(_tree.conj(_tree.scale(1 / distance, _tree.subtract(ahead, behind))))
+
+
+def _row(_: Plan, site: Site, *gradients: Any) -> Array:
+    return _tree.flatten(_product(site, *gradients)).astype(site.f.dtype)
+
+
+def _absorb(plan: Plan, site: Site, sketch: _sketch.Sketch, *gradients: Any) -> _sketch.Sketch:
+    return _sketch.absorb(site, sketch, _product(site, *gradients), plan.accuracy)
