@@ -57,19 +57,6 @@ def repeated_call() -> list[list[object]]:
     return [[label, 1e3 * _common.best_time(partial(way, y))[1]] for label, way in ways.items()]
 
 
-def price_of_no_tolerance() -> list[list[object]]:
-    """The time of an evaluation when the solve must judge arrival, over that with a tolerance."""
-
-    def ratio(problem: jaxcg.problems.Problem) -> float:
-        solves = (partial(ours, problem.fun, gtol=gtol, maxiter=20_000) for gtol in (None, 1e-6))
-        timed = _common.in_turns(*(partial(jax.jit(solve), problem.x0) for solve in solves))
-        without, given = (seconds / int(answer["nfev"]) for answer, seconds in timed)
-        return without / given
-
-    names = "quadratic_qf1", "dixmaanf", "diagonal3"
-    return [[name, ratio(jaxcg.problems.get(name, SIZE))] for name in names]
-
-
 def _numpy_problems(n: int) -> dict[str, tuple[object, np.ndarray]]:
     weights = np.linspace(1, 1000, n)
 
@@ -106,7 +93,6 @@ def main() -> None:
     if not options.quick:
         _common.table(["first call", "s"], first_calls())
         _common.table(["repeated call", "ms"], repeated_call())
-        _common.table(["no tolerance", "time an evaluation"], price_of_no_tolerance())
     header = ["through SciPy", "our speed", "our evaluations", "CG's"]
     _common.table(header, through_scipy(10 if options.quick else SIZE))
 

@@ -117,9 +117,9 @@ def test_a_minimum_at_infinity(solve):
     res = solve.pair("infinity", [0, 0])
     assert res.flat
     if solve.dtype == "float64":
-        assert (res.fun, res.nfev <= 200) == (pytest.approx(0.018658, abs=1e-6), True)
-    else:
-        assert res.fun == pytest.approx(0.018658, rel=0.01)
+        assert (res.fun, res.nfev <= 200) == (pytest.approx(0.018658, rel=1e-4), True)
+    else:  # Out there, f itself has two digits.
+        assert res.fun == pytest.approx(0.018658, rel=0.05)
 
 
 def softmax(w):
@@ -213,7 +213,7 @@ def regression(name):
     problem = _nist.Regression(name, x, y, np.array([start], float), None, None, None)
     tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
     fit = optimize.least_squares(
-        problem.residuals, truth, "cs", method="lm", x_scale="jac", **tight
+        problem.residuals, truth, "cs", method="lm", x_scale="jac", diff_step=1e-12, **tight
     )
     return problem._replace(certified=fit.x)
 

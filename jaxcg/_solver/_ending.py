@@ -111,7 +111,8 @@ def decide(setup: Setup, state: State, where: Site, found: Curvature, is_whole: 
     is_stuck = ~(last.value - at.f > hidden + last.jitter) & ~(gain < last.gain / 2)
     is_stuck &= last.went_down | ~goes_down
 
-    is_flat = found.is_flat | (is_faint & (where.extent(found.newton_step) > _DETERMINED))
+    drifts = where.extent(found.newton_step) > _DETERMINED
+    is_flat = found.is_flat | (drifts & (is_faint | (gain <= _DETERMINED * abs(at.f))))
     is_resolved = is_whole & is_known & ~is_flat
     has_arrived = (is_spent & ~goes_down) | (is_stuck & is_faint)
     has_arrived &= (passes | is_resolved | _is_level(setup, state)) & ~_is_lost(setup, state)
@@ -128,24 +129,6 @@ def decide(setup: Setup, state: State, where: Site, found: Curvature, is_whole: 
         (_search.budget(setup, at) <= 0, Status.MAX_EVALUATIONS),
         otherwise=RUNNING,
     )
-    import os
-
-    if os.environ.get("DBG"):
-        jax.debug.print(
-            "nit {} nfev {} f {} g {} gain {} hid {} low {} flat {} stuck {} fails {} st {} prod {}",
-            at.nit,
-            at.nfev,
-            at.f,
-            state.reading.norm,
-            gain,
-            hidden,
-            found.lowest,
-            found.is_flat,
-            is_stuck,
-            at.health.failures,
-            status,
-            found.products,
-        )
     goes_on = status == RUNNING
     checks = Checks(last.jitter, at.f, gain, goes_down, at.nfev, last.nhev, is_flat & ~goes_on)
     return _tree.where(goes_on, probing, state._replace(status=status))._replace(checks=checks)
