@@ -32,7 +32,7 @@ class Site(NamedTuple):
 
     def extent(self, d: Tree) -> Array:
         """The most that this step changes an unknown, relative to its magnitude."""
-        (largest,) = _tree.peaks(jax.tree.map(lambda d, size: abs(d) / size, d, self.sizes))
+        largest = _tree.peak(jax.tree.map(lambda d, size: abs(d) / size, d, self.sizes))
         return largest.astype(self.f.dtype)
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcg._curvature._site import ROUNDINGS, Curvature, Site
 from jaxcg._vectors import _tree
@@ -46,7 +46,7 @@ def begin(site: Site, allowed: Array) -> Sketch:
     zero, count = jnp.zeros_like(site.f), jnp.int32(0)
     ones = jax.tree.map(lambda leaf: jnp.real(leaf) + 1, _tree.zeros_like(site.x))
     return Sketch(
-        vector=site.free(_scattered(site.x, ones, count)),
+        vector=site.free(_scattered(site.x, ones, _tree.numbered(site.x))),
         compliance=ones,
         residual=_tree.scale(-1, site.free(site.g)),
         step=_tree.zeros_like(site.x),
@@ -65,30 +65,35 @@ def absorb(site: Site, now: Sketch, product: Tree, accuracy: float) -> Sketch:
     """Take in the Hessian times `now.vector`."""
     p, dtype = now.vector, now.rz.dtype
     is_scaling, is_stepping = now.stage < _SCALINGS, now.stage > _SCALINGS
-    p_scaled = jax.tree.map(jnp.divide, p, now.compliance)
-    along, square = (a.astype(dtype) for a in _tree.dots((p, product), (p, p_scaled)))
+    rescaled = jax.tree.map(_rescaled, now.compliance, p, product)
+    compliance = _tree.where(is_scaling, rescaled, now.compliance)
+    terms = jax.tree.map(_tree.real_product, p, product)
+    along, against, square = _tree.sums(
+        terms,
+        jax.tree.map(lambda term: jnp.minimum(term, 0), terms),
+        jax.tree.map(lambda p, c: _tree.real_product(p, p) / c, p, compliance),
+    )
+    along, square = along.astype(dtype), square.astype(dtype)
     error = ROUNDINGS * accuracy * square
     curves_down = ~is_scaling & (along < -(accuracy**0.5) * square)
     is_flat = is_stepping & (along <= error) & (square > 0)
     length = jnp.where(is_stepping & (square > 0), now.rz / jnp.maximum(abs(along), error), 0)
-
-    compliance = _tree.where(
-        is_scaling, jax.tree.map(_rescaled, now.compliance, p, product), now.compliance
-    )
-    residual = _tree.add_scaled(now.residual, -length, product)
-    z = site.free(jax.tree.map(jnp.multiply, compliance, residual))
-    opposed = jax.tree.map(
-        lambda p, hp: jnp.where(jnp.real(jnp.conj(p) * hp) < 0, p, 0), p, product
-    )
-    rz, against = (a.astype(dtype) for a in _tree.dots((residual, z), (opposed, product)))
     gain = now.gain + length * now.rz / 2 + 0 * along  # NaN, if the product is not finite.
+
+    step = _tree.add_scaled(now.step, length, p)
+    residual = _tree.add_scaled(now.residual, -length, product)
+    weighted = jax.tree.map(lambda r, c: _tree.real_product(r, r) * c, residual, compliance)
+    rz, moved = _tree.sums(weighted, jax.tree.map(abs, step))
+    rz = (rz + 0 * moved).astype(dtype)  # Waiting for the step, the next vector can overwrite p.
 
     stage = now.stage + 1
     stage += (stage == _SCALINGS) & ~(against < 0)
     is_running = (stage <= _SCALINGS) | (rz > accuracy**0.5 * gain)
     is_running &= ~curves_down & ~is_flat & ~jnp.isnan(gain) & (now.products + 1 < now.allowed)
+    z = jax.tree.map(jnp.multiply, compliance, residual)
+    opposed = jax.tree.map(lambda p, hp: jnp.where(_tree.real_product(p, hp) < 0, p, 0), p, product)
     conjugate = _tree.add_scaled(z, jnp.where(is_stepping, rz / now.rz, 0), p)
-    scattered = _scattered(site.x, compliance, stage)
+    scattered = _scattered(site.x, compliance, jax.tree.map(_bits, p))
     following = _tree.where(
         stage < _SCALINGS, scattered, _tree.where(stage == _SCALINGS, opposed, conjugate)
     )
@@ -96,7 +101,7 @@ def absorb(site: Site, now: Sketch, product: Tree, accuracy: float) -> Sketch:
         vector=_tree.where(is_running, site.free(following), p),
         compliance=compliance,
         residual=residual,
-        step=_tree.add_scaled(now.step, length, p),
+        step=step,
         rz=rz,
         gain=gain,
         lowest=jnp.where(curves_down, along, 0),
@@ -111,7 +116,7 @@ def absorb(site: Site, now: Sketch, product: Tree, accuracy: float) -> Sketch:
 def curvature(site: Site, end: Sketch, noise: Array) -> Curvature:
     """What the products say, where changes in f of `noise` cannot be seen."""
     slack = jax.tree.map(lambda c, size: jnp.sqrt(c) / size, end.compliance, site.sizes)
-    (loosest,) = _tree.peaks(jax.tree.map(abs, site.free(_tree.cast_like(slack, site.x))))
+    loosest = _tree.peak(site.free(_tree.cast_like(slack, site.x)))
     is_flat = end.is_flat | (2 * noise * loosest * loosest >= 1)
     return Curvature(end.step, end.gain, end.vector, end.lowest, is_flat, end.products)
 
@@ -122,15 +127,19 @@ def _rescaled(compliance: Array, p: Array, product: Array) -> Array:
     return jnp.where(p == 0, compliance, jnp.minimum(abs(p) / abs(product), most))
 
 
-def _scattered(x: Tree, compliance: Tree, seed: Array) -> Tree:
+def _bits(entries: Array) -> Array:
+    return lax.bitcast_convert_type(jnp.real(entries).astype(jnp.float32), jnp.int32)
+
+
+def _scattered(x: Tree, compliance: Tree, seeds: Tree) -> Tree:
     """Entries of either sign and of about one unit each, in the scaled variables.
 
-    A multiplicative hash of each entry's number does here, at a small part of the cost of
-    `jax.random`. The sizes vary, so that the terms of a stencil do not cancel exactly.
+    A multiplicative hash of the seeds does here, at a small part of the cost of `jax.random`. The
+    sizes vary, so that the terms of a stencil do not cancel exactly.
     """
 
-    def entries(number: Array, like: Array, compliance: Array) -> Array:
-        bits = number.astype(jnp.uint32) + np.uint32(0x9E3779B9) * (seed + 1).astype(jnp.uint32)
+    def entries(seed: Array, like: Array, compliance: Array) -> Array:
+        bits = seed.astype(jnp.uint32) + np.uint32(0x9E3779B9)
         for _ in range(2):
             bits = (bits ^ (bits >> 15)) * np.uint32(0x2C1B3C6D)
         uniform = bits.astype(jnp.int32).astype(compliance.dtype) / 2.0**32
@@ -138,4 +147,4 @@ def _scattered(x: Tree, compliance: Tree, seed: Array) -> Tree:
             return jnp.sqrt(compliance) * jnp.exp(2j * jnp.pi * uniform)
         return jnp.sqrt(compliance) * (uniform + jnp.where(uniform < 0, -0.75, 0.75))
 
-    return _tree.cast_like(jax.tree.map(entries, _tree.numbered(x), x, compliance), x)
+    return _tree.cast_like(jax.tree.map(entries, seeds, x, compliance), x)

@@ -12,6 +12,7 @@ from jaxcg._curvature import _site, _sketch, _whole
 from jaxcg._curvature._site import Curvature, Site
 from jaxcg._curvature._sketch import Sketch
 from jaxcg._derivatives import _hessian
+from jaxcg._drivers import _stages
 from jaxcg._solver import _ending
 from jaxcg._solver._records import State
 from jaxcg._solver._setup import NO_LIMIT, Setup
@@ -70,7 +71,12 @@ def product(
 
         return _tree.scale(-1 / distance, lax.fori_loop(0, 2, add, _tree.zeros_like(v)))
 
-    return lambda v: site.free(_tree.conj(by_differences(v) if exact is None else exact(site.x, v)))
+    def by_autodiff(v: Tree) -> Tree:
+        assert exact is not None
+        # Otherwise XLA keeps all that depends on x alone, for the whole loop of products.
+        return exact(*lax.optimization_barrier((site.x, v)))
+
+    return lambda v: site.free(_tree.conj(by_differences(v) if exact is None else by_autodiff(v)))
 
 
 def rows_of(times: Callable[[Tree], Tree], site: Site) -> Array:
@@ -115,14 +121,21 @@ def _unseen(plan: Plan, setup: Setup, state: State) -> Array:
     return jnp.where(has_scale, _ending.noise(setup, state), _site.ROUNDINGS * plan.accuracy)
 
 
-def _settle(plan: Plan, setup: Setup, state: State, site: Site, found: Curvature) -> State:
+def _settle(
+    plan: Plan,
+    setup: Setup,
+    state: State,
+    site: Site,
+    found: Curvature,
+    decide: Callable[..., State] = _ending.decide,
+) -> State:
     at, checks, is_whole = state.at, state.checks, plan.is_whole(state.at.nfev)
     assert checks is not None
     if plan.evaluations:
         state = state._replace(at=at._replace(nfev=at.nfev + plan.evaluations * found.products))
     else:
         state = state._replace(checks=checks._replace(nhev=checks.nhev + found.products))
-    return _ending.decide(setup, state, site, found, is_whole)
+    return decide(setup, state, site, found, jnp.asarray(is_whole))
 
 
 def _room(plan: Plan, setup: Setup, state: State) -> Array | int:
@@ -159,7 +172,7 @@ class Check:
             found = sketched() if plan.rows is None else whole()
         else:
             found = lax.cond(plan.is_whole(state.at.nfev), whole, sketched)
-        return _settle(plan, setup, state, site, found)
+        return _settle(plan, setup, state, site, found, _stages.decide)
 
 
 def prepare(closure: Closure, objective: Traced, x: Tree) -> Check:

@@ -17,12 +17,12 @@ from jaxcg._parts._directions import Heading
 from jaxcg._solver import _path, _search
 from jaxcg._solver._records import Checks, Iteration, Phase, State, first_that_holds
 from jaxcg._solver._setup import Setup
-from jaxcg._solver._status import RUNNING, SUSPENDED, Status
+from jaxcg._solver._status import RETRY, RUNNING, SUSPENDED, Status
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import finite_or
 from jaxcg._vectors._tree import Tree
 
-
+_DIGITS = 1e-10  # With a small gradient, ten digits of f will do: x then has about five or more.
 _NOISE_MARGIN = 100  # A rise across a short bracket understates the noise over a whole step.
 _DETERMINED = 0.01  # An unknown that can change by more than this, unnoticed, has no two digits.
 
@@ -37,7 +37,7 @@ class Trigger(NamedTuple):
 def before_any_check(like: Array) -> Checks:
     """The record at the start of a call."""
     never, count, no = jnp.full_like(like, jnp.inf), jnp.int32(0), jnp.bool_(False)
-    return Checks(jnp.zeros_like(like), never, never, no, count, count, no)
+    return Checks(jnp.zeros_like(like), never, never, never, no, count, count, no)
 
 
 def leverage(x: Tree, g: Tree) -> Array:
@@ -66,11 +66,15 @@ def trigger(setup: Setup, state: State, lever: Array) -> Trigger:
     # A slow solve gains little in each step, and may have as many before it as behind it.
     steps = (at.nit + 1).astype(at.f.dtype)
     stalls = (promised <= eps * (height / steps + lever)) | (at.health.failures > 0)
-    is_small = promised * steps <= jnp.minimum(eps * fallen, eps**0.5 * state.checks.gain)
+    is_small = promised * steps <= state.checks.threshold
     # A start where f is level, or nearly 0, to half of its digits may be an earlier answer.
-    is_level = (lever > 0) & ((lever <= eps**0.5 * abs(at.f)) | ((at.f > 0) & (at.f <= eps**0.5 * lever)))
-    stalls |= (at.nit == 0) & (is_level | _passes(setup, state))
-    fires = stalls | (state.checks.jitter > 0) | (at.status >= 0) | (is_small & _passes(setup, state))
+    is_level = (lever > 0) & (
+        (lever <= eps**0.5 * abs(at.f)) | ((at.f > 0) & (at.f <= eps**0.5 * lever))
+    )
+    stalls |= (at.nit == 0) & is_level
+    fires = (
+        stalls | (state.checks.jitter > 0) | (at.status >= 0) | (is_small & _passes(setup, state))
+    )
     return Trigger(
         fires & (at.status != Status.UNBOUNDED.value), eps * (height + ROUNDINGS * lever)
     )
@@ -102,9 +106,10 @@ def decide(setup: Setup, state: State, where: Site, found: Curvature, is_whole: 
 
     # Where f and x both tend to 0, the way that the solve has come is the only scale left. A
     # sketch could not vouch for all the digits of x, so it is asked for half.
-    floor = jnp.where(passes, setup.eps * jnp.where(is_whole, setup.eps, 1) * _fallen(at), 0)
+    floor = setup.eps * jnp.where(is_whole, setup.eps, 1) * _fallen(at)
     hidden = noise(setup, state)
-    is_spent = gain <= hidden + ROUNDINGS * floor
+    enough = _DIGITS * jnp.minimum(abs(at.f), _fallen(at)) + ROUNDINGS * floor
+    is_spent = gain <= hidden + jnp.where(passes, enough, 0)
     is_faint = is_spent | (gain <= setup.eps**0.5 * _scale(setup, state))
     # Where f is noisy, so is its curvature, and a search would only find lucky values.
     goes_down = (found.lowest < 0) & is_faint & (last.jitter == 0)
@@ -130,8 +135,14 @@ def decide(setup: Setup, state: State, where: Site, found: Curvature, is_whole: 
         otherwise=RUNNING,
     )
     goes_on = status == RUNNING
-    checks = Checks(last.jitter, at.f, gain, goes_down, at.nfev, last.nhev, is_flat & ~goes_on)
-    return _tree.where(goes_on, probing, state._replace(status=status))._replace(checks=checks)
+    threshold = jnp.maximum(enough, setup.eps**0.5 * gain)
+    checks = Checks(
+        last.jitter, at.f, gain, threshold, goes_down, at.nfev, last.nhev, is_flat & ~goes_on
+    )
+    # A solve that ends keeps the probe as its direction, so the old one need not outlive the check.
+    phase = jnp.where(goes_on, probing.phase, state.phase)
+    search = probing.search._replace(step=jnp.where(goes_on, probing.search.step, 0))
+    return probing._replace(search=search, phase=phase, status=status, checks=checks)
 
 
 def _is_level(setup: Setup, state: State) -> Array:
@@ -160,13 +171,13 @@ def _probe(
     """The state at the first trial along the Newton step, or along the negative curvature."""
     at, g = state.at, where.free(where.g)
     d = _tree.where(goes_down, _downhill(where, found), found.newton_step)
-    d = where.feasible(_tree.where(is_known, d, at.heading.d))
+    d = where.feasible(_tree.where(is_known, d, _tree.scale(-1, g)))
     reach = _search.REACH / where.extent(d)
     slope = _tree.dot(g, d).astype(at.f.dtype)
     # At a saddle the slope is 0, so the search is given that of the model's chord.
     descent = jnp.fmin(reach, jnp.where(at.f == 0, jnp.inf, jnp.sqrt(abs(at.f / found.lowest))))
     slope += jnp.where(goes_down, found.lowest * descent / 2, 0)
-    first_step = jnp.where(goes_down, descent, jnp.where(is_known, 1, at.first_step))
+    first_step = jnp.where(goes_down, descent, jnp.where(is_known, 1, reach))
 
     # Rules for the next first trial expect a direction that falls as steeply as the gradient does.
     factor = jnp.where(goes_down | ~(at.gg > 0), first_step, finite_or(at.gg / -slope, 1))
@@ -174,9 +185,9 @@ def _probe(
     scaled = setup.precondition.scale_step(d)
     at = at._replace(
         heading=Heading(d, factor * slope, _tree.dot(scaled, scaled).astype(slope.dtype)),
-        first_step=first_step / factor,
+        first_step=finite_or(first_step / factor, 1),
         quadratic_run=jnp.minimum(at.quadratic_run, 0),
-        status=jnp.int32(RUNNING),
+        status=jnp.where(slope < 0, jnp.int32(RUNNING), RETRY),
     )
     search = _search.begin(_search.line_from(setup, at), reach / factor, _path.room(setup, at))
     search = search._replace(negligible=state.search.negligible)
@@ -187,10 +198,12 @@ def _probe(
 
 def _downhill(where: Site, found: Curvature) -> Tree:
     """The direction of negative curvature, with the sign that descends or that a bound leaves."""
-    ahead, back = (where.feasible(_tree.scale(s, found.lowest_direction)) for s in (1, -1))
-    room = where.extent(ahead) - where.extent(back)
-    slope = _tree.dot(where.free(where.g), found.lowest_direction)
-    return _tree.where(jnp.where(room == 0, slope <= 0, room > 0), ahead, back)
+    d = found.lowest_direction
+    is_ahead = _tree.dot(where.free(where.g), d) <= 0
+    if where.box is not None:
+        ahead, back = (where.extent(where.feasible(_tree.scale(sign, d))) for sign in (1, -1))
+        is_ahead = jnp.where(ahead == back, is_ahead, ahead > back)
+    return _tree.scale(jnp.where(is_ahead, 1, -1), d)
 
 
 def _leverage_at(setup: Setup, state: State) -> Array:

@@ -86,6 +86,7 @@ class Checks(NamedTuple):
     jitter: Array  # The noise in f that the last search met, if it failed.
     value: Array
     gain: Array
+    threshold: Array  # With a small gradient, the next is due when no more than this is promised.
     went_down: Array  # Whether its probe was along negative curvature.
     nfev: Array  # When it was made.
     nhev: Array

@@ -12,7 +12,6 @@ from jaxcg._solver._setup import Setup
 from jaxcg._vectors import _tree
 
 REACH = 0.3  # Of the size of x: the longest first trial.
-_TRUST = 2.0  # Or this many times the last step, as a trust region grows.
 _STRIDE = 5.0  # Beyond that, how many times longer a trial may be than the last.
 _FORESIGHT = 0.3  # Or it may go this far towards where a parabola stops fitting.
 _TRIALS_IN_NOISE = 2  # With no tolerance to meet, a search for less than the noise ends early.
@@ -57,7 +56,7 @@ def reach(setup: Setup, at: Iteration, sizes: Opening) -> Array:
 
 def within_reach(setup: Setup, at: Iteration, sizes: Opening, length: Array) -> Array:
     """The first trial after a step of this length. Where x tends to 0, its size would be a brake."""
-    trusted = _TRUST * length * at.heading.unit_step
+    trusted = _STRIDE * length * at.heading.unit_step
     return jnp.minimum(at.first_step, jnp.fmax(reach(setup, at, sizes), trusted))
 
 

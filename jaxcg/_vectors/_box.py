@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
@@ -61,8 +61,7 @@ class Box(NamedTuple):
             gap = jnp.where(d < 0, x - low, high - x)
             return jnp.where(gap > 0, d / gap, 0)
 
-        # XLA would store the operand of a lone maximum, but not those of two.
-        fastest, _ = lax.optimization_barrier(_tree.peaks(self._map(haste, x, d), d))
+        fastest = _tree.peak(self._map(haste, x, d))
         return (1 + _ROUNDINGS * _tree.epsilon(x)) / fastest
 
     def excess(self, x: Tree) -> Tree:

@@ -100,12 +100,21 @@ def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """Two or more inner products in one pass that need not store their factors."""
     if not has_one_device():
         return [dot(*pair) for pair in pairs]
-    products = (jax.tree.leaves(jax.tree.map(_real_product, *pair)) for pair in pairs)
-    by_leaf = [_sum_together([*arrays]) for arrays in zip(*products, strict=True)]
-    return [total(column, pairs[0]) for column in zip(*by_leaf, strict=True)]
+    return sums(*(jax.tree.map(real_product, *pair) for pair in pairs))
 
 
-def _real_product(a: Array, b: Array) -> Array:
+def sums(*trees: Tree) -> list[Array]:
+    """The sums of two or more real trees of one layout, in one pass."""
+    if not has_one_device():
+        return [total(map(jnp.sum, jax.tree.leaves(tree)), tree) for tree in trees]
+    by_leaf = [
+        _sum_together([*arrays]) for arrays in zip(*map(jax.tree.leaves, trees), strict=True)
+    ]
+    return [total(column, trees[0]) for column in zip(*by_leaf, strict=True)]
+
+
+def real_product(a: Array, b: Array) -> Array:
+    """The terms of the real inner product."""
     return jnp.real(jnp.conj(a) * b)
 
 
@@ -165,6 +174,11 @@ def peaks(*trees: Tree) -> list[Array]:
     leaves = zip(*map(jax.tree.leaves, trees), strict=True)
     by_leaf = [_largest([jnp.abs(a).astype(dtype) for a in arrays]) for arrays in leaves]
     return [functools.reduce(jnp.maximum, column) for column in zip(*by_leaf, strict=True)]
+
+
+def peak(tree: Tree) -> Array:
+    """The max-norm of one tree. XLA would store the operand of a lone maximum, but not of two."""
+    return lax.optimization_barrier(peaks(tree, tree))[0]
 
 
 def _largest(sizes: list[Array]) -> list[Array]:
