@@ -1,6 +1,7 @@
 """The guarantees of a result, and the shape of the compiled program."""
 
 import functools
+import re
 
 import chex
 import jax
@@ -105,7 +106,7 @@ def lowered(platform="cpu", lanes=(), **options):
 @pytest.mark.parametrize("method", [None, "ahybridm", "cg-descent", "lbfgs"])
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_objective_is_compiled_at_one_place(method, platform):
-    assert lowered(platform, method=method, history=True).count("stablehlo.atan2") == 1
+    assert lowered(platform, method=method, history=True, gtol=1e-4).count("stablehlo.atan2") == 1
 
 
 @pytest.mark.parametrize(
@@ -114,7 +115,7 @@ def test_objective_is_compiled_at_one_place(method, platform):
 )
 @pytest.mark.parametrize(("platform", "lanes"), [("cuda", ()), ("cuda", (3,)), ("cpu", (3,))])
 def test_a_gpu_and_a_batch_get_one_loop_with_no_branch(method, bounds, platform, lanes):
-    text = lowered(platform, lanes, method=method, bounds=bounds, history=True)
+    text = lowered(platform, lanes, method=method, bounds=bounds, history=True, gtol=1e-4)
     assert text.count("stablehlo.while") == 1
     # Choosing the platform leaves a `case` on a constant, which the compiler drops.
     assert "stablehlo.case" not in text[text.index("stablehlo.while") :]
@@ -126,7 +127,9 @@ def test_a_gpu_and_a_batch_get_one_loop_with_no_branch(method, bounds, platform,
 def test_lowers_for_accelerators_with_no_host_callback(platform, method):
     text = lowered(platform, method=method)
     assert "stablehlo.while" in text
-    for operation in ("custom_call", "send", "recv", "infeed", "outfeed"):
+    # The check of a small problem takes eigenvalues, which each platform has a kernel for.
+    assert set(re.findall(r"stablehlo.custom_call @(\w+)", text)) <= {"Eigh", "cusolver_syevd_ffi"}
+    for operation in ("send", "recv", "infeed", "outfeed"):
         assert f"stablehlo.{operation}" not in text
 
 

@@ -52,11 +52,27 @@ def magnitudes(x: Tree, start: Tree) -> Tree:
     return jax.tree.map(lambda x, a: jnp.maximum(abs(x), jnp.where(a == 0, 1, abs(a))), x, start)
 
 
-def straddle(site: Site, v: Tree, accuracy: float) -> tuple[Tree, Tree, Array]:
-    """Two points for a central difference of gradients along v, and the multiple of v between.
+class Straddle(NamedTuple):
+    """Two points for a central difference of gradients along v."""
 
-    The step balances truncation against the gradient's own relative error, `accuracy`.
-    """
+    ahead: Tree
+    behind: Tree
+    v: Tree
+    distance: Array  # The multiple of v between them.
+    is_centred: Array  # On x itself, which a bound may prevent.
+
+    def product(self, site: Site, g_ahead: Tree, g_behind: Tree) -> Tree:
+        """H v from JAX's gradients at the two, or 0 if they disagree with x on the curvature."""
+        g_ahead, g_behind = (site.free(_tree.conj(g)) for g in (g_ahead, g_behind))
+        rise, fall = (_tree.subtract(g, site.free(site.g)) for g in (g_ahead, g_behind))
+        rise, fall = _tree.dots((self.v, rise), (self.v, fall))
+        is_noise = self.is_centred & (ROUNDINGS * abs(rise + fall) > abs(rise - fall))
+        factor = jnp.where(is_noise, 0, 1 / self.distance)
+        return _tree.scale(factor, _tree.subtract(g_ahead, g_behind))
+
+
+def straddle(site: Site, v: Tree, accuracy: float) -> Straddle:
+    """The points, a step away that balances truncation against the gradient's relative error."""
     sizes, fraction = site.sizes, accuracy ** (1 / 3)
     if site.box is not None:
         sizes = jax.tree.map(
@@ -69,7 +85,9 @@ def straddle(site: Site, v: Tree, accuracy: float) -> tuple[Tree, Tree, Array]:
     length = fraction / jnp.where(extent > 0, extent, 1)
     half = _tree.scale(length, v)
     if site.box is None:
-        return _tree.add_scaled(site.x, 1, half), _tree.subtract(site.x, half), 2 * length
-    centre = site.box.shrunk_by(jax.tree.map(abs, half)).clip(site.x)
+        ahead, behind = (_tree.add_scaled(site.x, sign, half) for sign in (1, -1))
+        return Straddle(ahead, behind, v, 2 * length, jnp.bool_(True))
+    inner = site.box.shrunk_by(jax.tree.map(abs, half))
+    centre = inner.clip(site.x)
     ahead, behind = (site.box.clip(_tree.add_scaled(centre, sign, half)) for sign in (1, -1))
-    return ahead, behind, 2 * length
+    return Straddle(ahead, behind, v, 2 * length, ~inner.excludes(site.x))

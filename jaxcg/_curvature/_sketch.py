@@ -118,7 +118,19 @@ def curvature(site: Site, end: Sketch, noise: Array) -> Curvature:
     slack = jax.tree.map(lambda c, size: jnp.sqrt(c) / size, end.compliance, site.sizes)
     loosest = _tree.peak(site.free(_tree.cast_like(slack, site.x)))
     is_flat = end.is_flat | (2 * noise * loosest * loosest >= 1)
-    return Curvature(end.step, end.gain, end.vector, end.lowest, is_flat, end.products)
+    # Negative curvature may end it before any step. The scaled gradient then has to do.
+    has_stepped = (end.stage > _SCALINGS + 1) | jnp.isnan(end.gain)
+    step = _tree.where(
+        has_stepped, end.step, jax.tree.map(jnp.multiply, end.compliance, end.residual)
+    )
+    return Curvature(
+        step,
+        jnp.where(has_stepped, end.gain, end.rz / 2),
+        end.vector,
+        end.lowest,
+        is_flat,
+        end.products,
+    )
 
 
 def _rescaled(compliance: Array, p: Array, product: Array) -> Array:

@@ -63,20 +63,20 @@ def product(
     """The Hessian over the free unknowns times a vector: by `exact`, or else by differences."""
 
     def by_differences(v: Tree) -> Tree:
-        ahead, behind, distance = _site.straddle(site, v, gradient_error)
+        pair, zeros = _site.straddle(site, v, gradient_error), _tree.zeros_like(v)
 
-        def add(turn: Array, change: Tree) -> Tree:
-            gradient = objective(_tree.where(turn == 0, ahead, behind)).grad
-            return _tree.subtract(gradient, change)
+        def evaluate(turn: Array, seen: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+            return seen[1], objective(_tree.where(turn == 0, pair.ahead, pair.behind)).grad
 
-        return _tree.scale(-1 / distance, lax.fori_loop(0, 2, add, _tree.zeros_like(v)))
+        # A loop of two, so that the objective is compiled once.
+        return pair.product(site, *lax.fori_loop(0, 2, evaluate, (zeros, zeros)))
 
     def by_autodiff(v: Tree) -> Tree:
         assert exact is not None
         # Otherwise XLA keeps all that depends on x alone, for the whole loop of products.
-        return exact(*lax.optimization_barrier((site.x, v)))
+        return site.free(_tree.conj(exact(*lax.optimization_barrier((site.x, v)))))
 
-    return lambda v: site.free(_tree.conj(by_differences(v) if exact is None else by_autodiff(v)))
+    return by_differences if exact is None else by_autodiff
 
 
 def rows_of(times: Callable[[Tree], Tree], site: Site) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._curvature import _site, _sketch, _whole
-from jaxcg._curvature._site import Site
+from jaxcg._curvature._site import Site, Straddle
 from jaxcg._drivers import _check
 from jaxcg._drivers._check import Plan
 from jaxcg._inputs._python_objective import PythonObjective
@@ -46,8 +46,8 @@ def rows_of(objective: PythonObjective, site: Site, plan: Plan) -> np.ndarray:
 
 
 def _gradients(objective: PythonObjective, site: Site, v: Tree, plan: Plan) -> tuple[Any, ...]:
-    ahead, behind, distance = _run(_straddle, plan, site, v)
-    return objective(ahead).grad, objective(behind).grad, distance
+    pair = _run(_straddle, plan, site, v)
+    return pair, objective(pair.ahead).grad, objective(pair.behind).grad
 
 
 def _run(function: Callable[..., Any], plan: Plan, *arguments: Any) -> Any:
@@ -64,7 +64,7 @@ def _site_of(_: Plan, setup: Setup, state: State, start: Tree) -> Site:
     return _ending.site(setup, state, start)
 
 
-def _straddle(plan: Plan, site: Site, v: Tree) -> tuple[Tree, Tree, Array]:
+def _straddle(plan: Plan, site: Site, v: Tree) -> Straddle:
     return _site.straddle(site, v, plan.gradient_error)
 
 
@@ -72,9 +72,9 @@ def _product(site: Site, ahead: Tree, behind: Tree, distance: Array) -> Tree:
     return site.free(_tree.conj(_tree.scale(1 / distance, _tree.subtract(ahead, behind))))
 
 
-def _row(_: Plan, site: Site, *gradients: Any) -> Array:
-    return _tree.flatten(_product(site, *gradients)).astype(site.f.dtype)
+def _row(_: Plan, site: Site, pair: Straddle, *gradients: Tree) -> Array:
+    return _tree.flatten(pair.product(site, *gradients)).astype(site.f.dtype)
 
 
-def _absorb(plan: Plan, site: Site, sketch: _sketch.Sketch, *gradients: Any) -> _sketch.Sketch:
-    return _sketch.absorb(site, sketch, _product(site, *gradients), plan.accuracy)
+def _absorb(plan: Plan, site: Site, sketch: _sketch.Sketch, pair: Straddle, *gradients: Tree) -> _sketch.Sketch:
+    return _sketch.absorb(site, sketch, pair.product(site, *gradients), plan.accuracy)

@@ -150,6 +150,8 @@ class Differencing:
             coarse = self._estimate(recorded, x, value, self._typical)
             is_rounded = _fit_float32(np.concatenate(seen)) and np.any(coarse.response > 0)
             found, self.eps = (coarse, _FLOAT32) if is_rounded else (found, fine)
+        with np.errstate(all="ignore"):  # Nor is one over which f changes little.
+            self._typical = np.fmax(self._typical, np.fmin(abs(value) / np.abs(found.slope), 1))
         # An f that passes through 0 is still as noisy as the terms that cancel in it.
         self._least_height = self.eps**0.5 * abs(value)
         return found

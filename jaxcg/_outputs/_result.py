@@ -66,8 +66,8 @@ class Result:
     history: History | None = field(repr=False)
     state: dict[str, Any] = field(repr=False)
     # Earlier pickles have neither, and read these.
-    flat: Any = np.False_
-    nhev: Any = np.int32(0)  # noqa: RUF009 (it cannot change)
+    flat: Any = False
+    nhev: Any = 0
 
     @property
     def success(self) -> Array:
@@ -114,7 +114,7 @@ _register_for_export()
 def assemble(state: State, latest: Evaluation, history: History | None, label: str) -> Result:
     """The result of a solve that is done. `label` names its method in the stored state."""
     at, stored = state.at, _checkpoint.store(state, label)
-    found = (state.checks.is_flat, state.checks.nhev) if state.checks else ()
+    found = (state.checks.is_flat, state.checks.nhev) if state.checks else (np.False_, np.int32(0))
     return Result(
         *(at.x, latest.value, latest.grad, at.nit, at.nfev, state.status, latest.aux),
         *(history, stored, *found),

@@ -58,6 +58,11 @@ class Bracket(NamedTuple):
         return _tree.where(self.dropped.step > self.high.step, self.high, self.low)
 
     @property
+    def jump(self) -> Array:
+        """A rise that the slopes at the ends deny. A hump would not last as the bracket shrinks."""
+        return contradiction(self.low, self.high)[1]
+
+    @property
     def shrinks_slowly(self) -> Array:
         """Whether two trials did less than one bisection would, or nearly so."""
         return self.width > _ENOUGH_SHRINKING * self.earlier_width
@@ -93,6 +98,12 @@ def rise(a: Point, b: Point, noise: Array) -> Array:
     """
     by_values, by_slopes = b.value - a.value, rise_by_slopes(a, b)
     return jnp.where(jnp.abs(by_values - by_slopes) <= noise, by_slopes, by_values)
+
+
+def contradiction(a: Point, b: Point) -> tuple[Array, Array]:
+    """Whether the slopes say that φ falls steadily from a to b, and if so, how much it rises."""
+    steady = jnp.abs(b.slope - a.slope) <= -0.5 * a.slope
+    return steady, jnp.where(steady, b.value - a.value, 0)
 
 
 def secant_minimum(a: Point, b: Point) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 from jaxcg._curvature import _site
 from jaxcg._curvature._site import ROUNDINGS, Curvature, Site
 from jaxcg._parts._directions import Heading
-from jaxcg._solver import _path, _search
+from jaxcg._solver import _health, _path, _search
 from jaxcg._solver._records import Checks, Iteration, Phase, State, first_that_holds
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._status import RETRY, RUNNING, SUSPENDED, Status
@@ -49,7 +49,7 @@ def take_note(setup: Setup, state: State, stepped: Array) -> State:
     """Keep the noise that a search has met, before the next one replaces it."""
     checks, search = state.checks, state.search
     assert checks is not None
-    excess = jnp.maximum(search.contradiction - ROUNDINGS * setup.eps * abs(state.at.f), 0)
+    excess = jnp.maximum(search.bracket.jump - ROUNDINGS * setup.eps * abs(state.at.f), 0)
     jitter = jnp.where(search.accepted_step > 0, 0, _NOISE_MARGIN * excess)
     return state._replace(checks=checks._replace(jitter=jnp.where(stepped, jitter, checks.jitter)))
 
@@ -75,9 +75,9 @@ def trigger(setup: Setup, state: State, lever: Array) -> Trigger:
     fires = (
         stalls | (state.checks.jitter > 0) | (at.status >= 0) | (is_small & _passes(setup, state))
     )
-    return Trigger(
-        fires & (at.status != Status.UNBOUNDED.value), eps * (height + ROUNDINGS * lever)
-    )
+    # Curvature has nothing to add on a fall without end, or a preconditioner that is not positive.
+    fires &= (at.status != Status.UNBOUNDED.value) & ~(at.gg < 0)
+    return Trigger(fires, eps * (height + ROUNDINGS * lever))
 
 
 def site(setup: Setup, state: State, start: Tree) -> Site:
@@ -110,14 +110,16 @@ def decide(setup: Setup, state: State, where: Site, found: Curvature, is_whole: 
     hidden = noise(setup, state)
     enough = _DIGITS * jnp.minimum(abs(at.f), _fallen(at)) + ROUNDINGS * floor
     is_spent = gain <= hidden + jnp.where(passes, enough, 0)
+    extent = where.extent(found.newton_step)
+    is_spent |= passes & is_whole & is_known & (extent <= _health.ROUNDINGS * setup.eps)
     is_faint = is_spent | (gain <= setup.eps**0.5 * _scale(setup, state))
     # Where f is noisy, so is its curvature, and a search would only find lucky values.
     goes_down = (found.lowest < 0) & is_faint & (last.jitter == 0)
     is_stuck = ~(last.value - at.f > hidden + last.jitter) & ~(gain < last.gain / 2)
     is_stuck &= last.went_down | ~goes_down
 
-    drifts = where.extent(found.newton_step) > _DETERMINED
-    is_flat = found.is_flat | (drifts & (is_faint | (gain <= _DETERMINED * abs(at.f))))
+    drifts = (extent > _DETERMINED) & (is_faint | (gain <= _DETERMINED * abs(at.f)))
+    is_flat = found.is_flat | drifts
     is_resolved = is_whole & is_known & ~is_flat
     has_arrived = (is_spent & ~goes_down) | (is_stuck & is_faint)
     has_arrived &= (passes | is_resolved | _is_level(setup, state)) & ~_is_lost(setup, state)

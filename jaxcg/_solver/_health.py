@@ -9,7 +9,7 @@ from jaxcg._solver._setup import Setup
 from jaxcg._solver._shortcut import TRIALS_FROM_ESTIMATE
 from jaxcg._solver._status import RETRY, RUNNING, Status
 
-_ROUNDINGS = 64  # The error of a long sum, in units of its last place.
+ROUNDINGS = 64  # The error of a long sum, in units of its last place.
 _NOISE_MARGIN = 10  # One observed jump in f underestimates the largest.
 _MAX_FAILURES = 3  # Searches in a row without progress.
 _PATIENCE = 500  # Evaluations without progress; as many again as it took to get there are allowed.
@@ -25,7 +25,7 @@ def begin(value: Array, gg: Array, nfev: Array) -> Health:
 
 def noise(health: Health, value: Array, eps: float) -> Array:
     """The rounding error in a difference of f near this value."""
-    return jnp.maximum(_ROUNDINGS * eps * jnp.abs(value), health.observed_noise)
+    return jnp.maximum(ROUNDINGS * eps * jnp.abs(value), health.observed_noise)
 
 
 def differs(health: Health, value: Array, remembered: Array, eps: float) -> Array:
@@ -35,7 +35,7 @@ def differs(health: Health, value: Array, remembered: Array, eps: float) -> Arra
 
 def ceiling(health: Health, eps: float) -> Array:
     """The value at the start, to within rounding."""
-    return health.start_value + _ROUNDINGS * eps * jnp.abs(health.start_value)
+    return health.start_value + ROUNDINGS * eps * jnp.abs(health.start_value)
 
 
 def judge(
@@ -50,7 +50,7 @@ def judge(
     # A search can fail because f is noisier than assumed. The jump in f across its tiny bracket,
     # and the decrease that never showed, then measure the noise, up to what rounding could explain.
     promised = jnp.abs(line.start.slope * line.first_step)
-    plausible = _ROUNDINGS * eps * jnp.abs(health.start_value) + eps**0.5 * jnp.abs(value)
+    plausible = ROUNDINGS * eps * jnp.abs(health.start_value) + eps**0.5 * jnp.abs(value)
     jump = jnp.clip(_NOISE_MARGIN * jnp.abs(high.value - low.value), promised, plausible)
     sampled = (
         ~accepted

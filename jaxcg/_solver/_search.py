@@ -12,6 +12,7 @@ from jaxcg._solver._setup import Setup
 from jaxcg._vectors import _tree
 
 REACH = 0.3  # Of the size of x: the longest first trial.
+_TRUST = 2.0  # Or this many times the last step, as a trust region grows.
 _STRIDE = 5.0  # Beyond that, how many times longer a trial may be than the last.
 _FORESIGHT = 0.3  # Or it may go this far towards where a parabola stops fitting.
 _TRIALS_IN_NOISE = 2  # With no tolerance to meet, a search for less than the noise ends early.
@@ -56,7 +57,7 @@ def reach(setup: Setup, at: Iteration, sizes: Opening) -> Array:
 
 def within_reach(setup: Setup, at: Iteration, sizes: Opening, length: Array) -> Array:
     """The first trial after a step of this length. Where x tends to 0, its size would be a brake."""
-    trusted = _STRIDE * length * at.heading.unit_step
+    trusted = _TRUST * length * at.heading.unit_step
     return jnp.minimum(at.first_step, jnp.fmax(reach(setup, at, sizes), trusted))
 
 
@@ -110,20 +111,13 @@ def _finite_or_too_high(point: Point) -> Point:
 
 def _take_note(line: Line, now: Search, seen: Point, trial: Point) -> Search:
     """Count the trial, and keep the evidence from which a failure is explained."""
-    steady, contradiction = _contradiction(line.start, trial)
-    contradiction = jnp.maximum(contradiction, _contradiction(now.bracket.low, trial)[1])
+    steady, contradiction = _bracket.contradiction(line.start, trial)
     return now._replace(
         trials=now.trials + 1,
         contradiction=jnp.maximum(now.contradiction, contradiction),
         steady_step=jnp.maximum(now.steady_step, jnp.where(steady, trial.step, 0)),
         fell_to_infinity=now.fell_to_infinity | (seen.value == -jnp.inf),
     )
-
-
-def _contradiction(earlier: Point, trial: Point) -> tuple[Array, Array]:
-    """Whether the slopes say that f fell steadily between two points, and how much it rose if so."""
-    steady = jnp.abs(trial.slope - earlier.slope) <= -0.5 * earlier.slope
-    return steady, jnp.where(steady, trial.value - earlier.value, 0)
 
 
 def _try(
@@ -186,7 +180,7 @@ def _next_phase(
     if setup.ends_by_curvature:
         most_to_gain = -jnp.minimum(line.start.slope, low.slope) * now.bracket.width
         exhausted |= (now.trials >= _TRIALS_IN_NOISE) & (most_to_gain < now.negligible)
-        is_noise = most_to_gain < now.contradiction
+        is_noise = most_to_gain < now.bracket.jump
         exhausted |= is_noise & (now.trials > _shortcut.TRIALS_FROM_ESTIMATE)
     cases = [(state.is_in(Phase.TRIAL) & ~accepted & ~exhausted, Phase.TRIAL)]
     if setup.method.accelerate:
