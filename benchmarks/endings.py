@@ -43,7 +43,7 @@ def _units(n: int, spread: int) -> Iterator[np.ndarray]:
 
 
 def _answers(names: Sequence[str], n: int, dtype: str, beta: str | None) -> list[Any]:
-    """For each solve: the problem's number, the spread, the answer in its own units, the verdict."""
+    """For each solve: the problem's number, the spread, x in its own units, and the verdict."""
     with jax.enable_x64(dtype == "float64"):
         objective = _objective(names, n)
 

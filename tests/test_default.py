@@ -12,7 +12,7 @@ from scipy import optimize
 
 from benchmarks import _fits
 from jaxcg import Status, minimize, problems
-from jaxcg._parts._learned import DenseBFGS, ScaledLBFGS
+from jaxcg._parts._learned import ScaledLBFGS
 from jaxcg.line_search import StrongWolfe
 from jaxcg.methods import Method
 from tests.objectives import BUMPY_START, ROSENBROCK_START, bumpy, diagonal_quadratic, rosenbrock
@@ -164,6 +164,9 @@ def test_what_the_default_chooses():
         f"scaled-lbfgs-{m}" for m in (40, 40, 20)
     ]
     assert chosen(costly, 10**6) == "hz"
+    assert [chosen(costly, n) for n in (201, 2048, 2049)] == ["dense-broyden"] * 2 + [
+        "scaled-lbfgs-40"
+    ]
     with jax.enable_x64(False):
         assert chosen(bumpy, 200) == "late-scaled-lbfgs-40"
     assert chosen(bumpy, 5, precondition=2.0) == "lbfgs-40"
@@ -236,22 +239,6 @@ def test_an_exact_step_needs_no_check():
 
 def quasi_newton(direction):
     return Method(direction, StrongWolfe(c2=0.9), first_step="quasi-newton")
-
-
-def test_dense_bfgs_against_the_textbook_update():
-    matrix = None
-
-    value, slopes = jax.value_and_grad(bumpy)(BUMPY_START)
-    sizes = np.clip(0.2 * value / abs(slopes), abs(BUMPY_START), abs(BUMPY_START).max())
-
-    def direction(step):
-        nonlocal matrix
-        held = np.diag(sizes**2) if matrix is None else matrix
-        fit = step.s @ step.y / (step.y @ held @ step.y)
-        matrix = bfgs((fit if matrix is None else max(fit, 1)) * held, step.s, step.y)
-        return -matrix @ step.g
-
-    follow(quasi_newton(DenseBFGS()), direction, first_trial="one")
 
 
 def test_scaled_lbfgs_against_dense_matrices():

@@ -111,7 +111,9 @@ def test_pickled_result_with_no_check_of_curvature(name):
 
 def test_stepwise_states_in_every_form():
     optimisers = {name: jaxcg.stepwise_cg(**options) for name, options in STEPWISE.items()}
-    like = {name: {"x": BUMPY_START, "state": o.init(BUMPY_START)} for name, o in optimisers.items()}
+    like = {
+        name: {"x": BUMPY_START, "state": o.init(BUMPY_START)} for name, o in optimisers.items()
+    }
     solver = jax.eval_shape(lambda: jaxcg.minimize(bumpy, BUMPY_START).state)
     old, found = unpickle("optax_states", LATER), restore(LATER, {"solver": solver, "optax": like})
     chex.assert_trees_all_equal(found["optax"], old)

@@ -4,6 +4,7 @@ import collections
 import functools
 import re
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -139,10 +140,15 @@ def test_methods_of_an_object_and_all_kinds_of_args():
         {"finite_diff_rel_step": 1e-6},
         {"workers": map},
         {"norm": 2},
+        {"maxcor": 3, "maxls": 30, "maxfun": 10**5, "iprint": -1},
+        {"ftol": 1e-15},
+        {"xrtol": 1e-9},
+        {"hess_inv0": np.eye(3) / 100},
+        {"beta": "hz", "c2": 0.2},
     ],
     ids=lambda options: " ".join(options),
 )
-def test_options_of_cg(options):
+def test_options_of_cg_bfgs_and_lbfgsb(options):
     with warnings.catch_warnings(action="error", category=optimize.OptimizeWarning):
         assert solve(rosen, options=options).success
     np.testing.assert_allclose(solve(rosen, options=options).x, 1, atol=1e-4)
@@ -189,7 +195,9 @@ def test_a_stop_at_an_interpolated_point_returns_a_true_evaluation():
             raise StopIteration
 
     fun = Counted(lambda x: weights @ x**2)
-    res = solve(fun, x0=np.ones(50), jac=lambda x: 2 * weights * x, callback=stop)
+    res = solve(
+        fun, x0=np.ones(50), jac=lambda x: 2 * weights * x, callback=stop, options={"beta": "hz"}
+    )
     assert (res.status, res.nit) == (jaxcg.Status.CALLBACK, 10)
     np.testing.assert_array_equal([res.x, res.x], [seen[-1], fun.points[-1]])
 
@@ -206,3 +214,113 @@ def test_advice_can_be_followed_from_scipy():
     for res in failures:
         assert not re.search("state=|jax|precondition=|rtol", res.message)
     assert solve(rosen, x0=failures[0].x, options={"method": "lbfgs"}).success
+
+
+def test_it_chooses_as_minimize_does():
+    mixing = np.tril(np.ones((8, 8))) * np.logspace(0, 3, 8)[None, :] / 100
+
+    def both(x):
+        z = mixing @ x - 1
+        return np.sum(np.logaddexp(0, z) + np.logaddexp(0, -z)), np.tanh(z / 2) @ mixing
+
+    ours, bfgs = (
+        solve(both, x0=np.zeros(8), jac=True, method=m) for m in (jaxcg.scipy_method, "BFGS")
+    )
+    assert ours.nfev == jaxcg.minimize(both, np.zeros(8), jac=True, jit=False).nfev
+    assert (ours.success, ours.nfev < 1.25 * bfgs.nfev) == (True, True)
+    plain = solve(both, x0=np.zeros(8), jac=True, options={"beta": "hz"})
+    assert plain.nit == jaxcg.minimize(both, np.zeros(8), jac=True, jit=False, beta="hz").nit
+
+
+def test_differences_far_from_the_origin():
+    res = solve(lambda x: rosen(x - 6), x0=[0, 0])
+    assert (res.success, res.status, res.nfev <= 600) == (True, 0, True)
+    np.testing.assert_allclose(res.x, 7, atol=1e-5)
+
+
+@pytest.mark.parametrize("library", [np, jnp])
+def test_an_objective_that_draws_numbers_is_really_called(library):
+    rng, calls = np.random.default_rng(0), []
+
+    def fun(x):
+        calls.append(None)
+        return library.sum((x - rng.normal(2, 1, 150)) ** 2)
+
+    res = solve(fun, x0=np.zeros(150), options={"maxiter": 3, "maxfev": 2000})
+    assert (res.success, res.fun > 50, res.nfev) == (False, True, len(calls))
+
+
+def test_differences_that_are_asked_for_are_taken():
+    def rounded(x):
+        return jnp.sum((jnp.round(1000 * x) / 1000 - 2) ** 2)
+
+    res = solve(rounded, x0=[5, 5], options={"finite_diff_rel_step": 1e-2})
+    np.testing.assert_allclose(res.x, 2, atol=0.01)
+
+
+def test_worker_threads_compute_in_float64():
+    jax.config.update("jax_enable_x64", False)  # A context would not reach the threads.
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            res = solve(
+                lambda x: float(jnp.sum(jnp.cosh(x - jnp.arange(3.0))) + 1000),
+                x0=np.zeros(3),
+                options={"workers": pool.map},
+            )
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    np.testing.assert_allclose(res.x, [0, 1, 2], atol=1e-5)
+
+
+@pytest.mark.parametrize("hess", [None, optimize.rosen_hess, "2-point"])
+def test_what_bfgs_returns(hess):
+    with warnings.catch_warnings(action="error"):
+        res = solve(lambda x: (1e9 + 1e9 * rosen(x), 1e9 * rosen_der(x), "extra"), jac=True)
+        assert (res.success, res.status, res.flat) == (True, 0, False)
+        res = solve(rosen, jac=rosen_der, hess=hess)
+    assert set(solve(rosen, jac=rosen_der, method="BFGS")) <= set(res)
+    assert (res.nhev > 0) == callable(hess)
+    exact = np.linalg.inv(optimize.rosen_hess(res.x))
+    np.testing.assert_allclose([res.hess_inv, res.hess_inv.todense()], [exact] * 2, rtol=1e-5)
+    rough = solve(rosen, jac=rosen_der, tol=1e-6).hess_inv
+    np.testing.assert_allclose(rough, exact, rtol=0.2)
+
+
+def test_a_large_inverse_is_an_operator_that_fits_the_last_step():
+    weights = np.linspace(1, 9, 500)
+    res = solve(
+        lambda x: (weights @ x**2 / 2, weights * x),
+        x0=np.ones(500),
+        jac=True,
+        options={"maxiter": 5, "return_all": True},
+    )
+    step = res.allvecs[-1] - res.allvecs[-2]
+    assert isinstance(res.hess_inv, optimize.LbfgsInvHessProduct)
+    np.testing.assert_allclose(res.hess_inv @ (weights * step), step, atol=1e-12)
+
+
+def test_the_limits_of_lbfgsb_take_effect():
+    run = functools.partial(solve, rosen, jac=rosen_der)
+    whole, loose = run(), run(options={"ftol": 1e-3})
+    assert (loose.status, loose.nit < whole.nit, "ftol" in loose.message) == (0, True, True)
+    assert run(options={"maxfun": 10}).nfev <= 10
+    assert run(options={"maxcor": 1}).nit > run(options={"maxcor": 9}).nit
+    assert run(jac=lambda x: -rosen_der(x), tol=1e-5, options={"maxls": 2}).nfev < 15
+    with pytest.raises(ValueError, match="hess_inv0 must be a positive definite"):
+        run(options={"hess_inv0": -np.eye(3)})
+
+
+def test_a_stop_gives_the_result_of_a_limit():
+    seen = []
+
+    def stop(intermediate_result):
+        seen.append(intermediate_result.fun == rosen(intermediate_result.x))
+        if len(seen) == 5:
+            raise StopIteration
+
+    run = functools.partial(solve, rosen, x0=[1.1] * 5, jac=rosen_der, hess=optimize.rosen_hess)
+    stopped, limited = run(callback=stop), run(options={"maxiter": 5})
+    assert all(seen)
+    assert stopped.message.startswith("`callback` raised `StopIteration`")
+    assert (stopped.success, stopped.nit, stopped.fun) == (False, 5, limited.fun)
+    np.testing.assert_array_equal(stopped.x, limited.x)

@@ -24,6 +24,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def has_x64() -> bool:
+    """Whether JAX may use float64 in this thread."""
+    return jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+
 def any_traced(*trees: Any) -> bool:
     """Whether any leaf of these is traced."""
     return any(map(is_traced, jax.tree.leaves(trees)))

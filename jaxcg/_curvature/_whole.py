@@ -14,6 +14,8 @@ from jaxcg._curvature._site import ROUNDINGS, Curvature, Site
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 
+MOST_ROWS = 128  # Beyond this, finding the eigenvalues takes longer than most solves.
+
 
 class Spectrum(NamedTuple):
     """H⁻¹ is the sum of v vᵀ / λ over the rows v of `directions` and the `values` λ."""
@@ -38,7 +40,7 @@ def spectrum(site: Site, rows: Array, accuracy: float) -> Spectrum:
     rows = jnp.where(is_finite, rows, identity)
     # What is not free gets a curvature of its own, and so counts neither as flat nor as downhill.
     stiffest = jnp.max(abs(rows))
-    rows += jnp.where(stiffest > 0, stiffest, 1) * (identity - _free_rows(site, identity))
+    rows += jnp.where(stiffest > 0, stiffest, 1) * (identity - free_rows(site, identity))
 
     diagonal = jnp.sum(identity * abs(rows), 1)
     sizes = _tree.flatten(_tree.spread_over(site.sizes, site.x)).astype(rows.dtype)
@@ -52,7 +54,7 @@ def spectrum(site: Site, rows: Array, accuracy: float) -> Spectrum:
     error = ROUNDINGS * accuracy * jnp.maximum(values[-1], 1) + _length(scaled - scaled.T)
     # Beside a curved line of minima, the curvature along it is the relative distance from it.
     distance = jnp.fmin(_length(g / units) / _length(x * units), _tree.epsilon(site.x) ** 0.5)
-    directions = _free_rows(site, vectors.T / units[None, :])
+    directions = free_rows(site, vectors.T / units[None, :])
     return Spectrum(values, directions, error, error + ROUNDINGS * distance, is_finite)
 
 
@@ -79,7 +81,9 @@ def is_flat(site: Site, found: Spectrum, noise: Array) -> Array:
     return (found.values <= found.resolution) | (found.values <= 2 * noise * extents * extents)
 
 
-def _free_rows(site: Site, matrix: Array) -> Array:
+def free_rows(site: Site, matrix: Array) -> Array:
+    """Each row without the entries that are held."""
+
     def free(row: Array) -> Array:
         return _tree.flatten(site.free(_tree.unflatten(row, site.x))).astype(row.dtype)
 

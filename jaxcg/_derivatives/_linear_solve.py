@@ -19,12 +19,13 @@ from jaxcg._vectors._tree import Tree
 _DRIFT = 10  # How far the true residual may lie above what the recurrence or rounding accounts for.
 _USELESS = 0.5  # A residual this large, relative to the right-hand side, is no solution.
 
+_RAN_OUT, _SINGULAR, _SADDLE, _NOT_FINITE = range(1, 5)
 _REASONS = (
     None,
     "the linear solve did not converge within its maxiter. Raise LinearSolve(maxiter=...), or pass "
     "precondition=.",
-    "the Hessian is singular to this precision. Use float64, regularise the objective, or set "
-    "LinearSolve(damping=...).",
+    "the Hessian is singular to this precision, along a direction that matters here. Use float64, "
+    "regularise the objective, or set LinearSolve(damping=...).",
     "the Hessian is not positive definite at res.x, which is a saddle. Solve from another start.",
     "the objective's second derivatives are not finite at res.x. Look at res.message.",
 )
@@ -35,7 +36,8 @@ class LinearSolve:
     """Options for the conjugate gradient solve with the Hessian H inside a derivative.
 
     It goes as far towards its tolerance as rounding allows. If it runs out of iterations, or H is
-    singular or not positive definite, the derivative is NaN.
+    not positive definite, the derivative is NaN. So it is if H is singular along a direction that
+    the derivative depends on.
 
     Attributes:
         rtol: The residual to reach, relative to the right-hand side. The default is 1e-10 in
@@ -76,6 +78,8 @@ class _Progress(NamedTuple):
     products: Array
     stiffness: Array  # The largest curvature seen, an estimate of ‖H‖.
     curvature: Array  # The latest, along a unit vector.
+    best: Tree  # The solution whose residual was least,
+    least: Array  # and the square of that.
 
 
 def solve(
@@ -107,28 +111,40 @@ def solve(
         z = precondition(residual)
         rz = _tree.dot(residual, z)
         curvature /= _tree.dot(now.direction, now.direction)
+        solution, square = (
+            _tree.add_scaled(now.solution, length, now.direction),
+            _tree.dot(residual, residual),
+        )
         return _Progress(
-            solution=_tree.add_scaled(now.solution, length, now.direction),
+            solution=solution,
             residual=residual,
             direction=_tree.add_scaled(z, rz / now.rz, now.direction),
             rz=rz,
             products=now.products + 1,
             stiffness=jnp.maximum(now.stiffness, jnp.abs(curvature)),
             curvature=curvature,
+            best=_tree.where(square < now.least, solution, now.best),
+            least=jnp.fmin(square, now.least),
         )
 
     z = precondition(rhs)
     rz = _tree.dot(rhs, z)
     zero = jnp.zeros_like(rz)
-    start = _Progress(_tree.zeros_like(rhs), rhs, z, rz, jnp.int32(0), zero, zero + 1)
+    zeros = _tree.zeros_like(rhs)
+    start = _Progress(zeros, rhs, z, rz, jnp.int32(0), zero, zero + 1, zeros, zero + 1)
     end = lax.while_loop(goes_on, step, start)
 
     error = _tree.norm(_tree.subtract(times(end.solution), rhs))
     reason = jnp.where(size == 0, 0, _reason(end, error, rtol, eps))
+    # Near a line of minima, the curvature along it is about 0, of either sign, and the residual has
+    # a small part that no solution removes. The steps before that part took over are right.
+    is_free = (abs(end.curvature) <= eps**0.25 * end.stiffness) & (end.least <= eps**0.5)
+    is_free &= (reason == _SINGULAR) | (reason == _SADDLE) | ((reason == _RAN_OUT) & (error > 1))
+    reason = jnp.where(is_free, 0, reason)
     if options.explain:
         shape = jax.ShapeDtypeStruct((), jnp.int32)
         reason = jax.pure_callback(_explain, shape, reason, vmap_method="expand_dims")
-    solution = _tree.scale(size, end.solution)
+    solution = _tree.scale(size, _tree.where(is_free, end.best, end.solution))
     return jax.tree.map(lambda leaf: jnp.where(reason == 0, leaf, jnp.nan), solution)
 
 
@@ -139,10 +155,10 @@ def _reason(end: _Progress, error: Array, rtol: float, eps: float) -> Array:
     attainable = jnp.minimum(_DRIFT * (max(rtol, math.sqrt(eps)) + rounding), _USELESS)
     ran_out = (end.curvature > 0) & (_tree.norm(end.residual) > jnp.maximum(rtol, rounding))
     return first_that_holds(
-        (~jnp.isfinite(error + end.curvature), 4),
-        (end.curvature < -_DRIFT * eps * end.stiffness, 3),
-        (ran_out, 1),
-        (error > attainable, 2),
+        (~jnp.isfinite(error + end.curvature), _NOT_FINITE),
+        (end.curvature < -_DRIFT * eps * end.stiffness, _SADDLE),
+        (ran_out, _RAN_OUT),
+        (error > attainable, _SINGULAR),
         otherwise=0,
     )
 

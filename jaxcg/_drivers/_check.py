@@ -23,7 +23,6 @@ from jaxcg._tracing._programs import Traced
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 
-_MOST_ROWS = 128  # Beyond this, finding the eigenvalues takes longer than most solves.
 _FEW_ROWS = 16  # Little more than a sketch takes.
 _SHARE = 16  # A sketch may take one more product for so many evaluations.
 _TRIFLE = 1e6  # Numbers computed in all the products: about a millisecond.
@@ -50,7 +49,7 @@ class Plan(NamedTuple):
 def plan(x: Tree, work: float, by_differences: bool, gradient_error: float) -> Plan:
     """The plan for these unknowns, where an evaluation computes `work` numbers."""
     size = _tree.real_size(x)
-    is_possible = size <= _MOST_ROWS and not any(
+    is_possible = size <= _whole.MOST_ROWS and not any(
         map(_tree.is_explicitly_sharded, jax.tree.leaves(x))
     )
     is_cheap = size <= _FEW_ROWS or size * work <= _TRIFLE
@@ -80,7 +79,7 @@ def product(
 
 
 def rows_of(times: Callable[[Tree], Tree], site: Site) -> Array:
-    """The Hessian as a matrix. The products take turns, so that they need no more memory than one."""
+    """The Hessian as a matrix. The products take turns, and so need the memory of one."""
 
     def row(index: Array) -> Array:
         return _tree.flatten(times(_whole.basis_vector(site, index))).astype(site.f.dtype)

@@ -1,11 +1,13 @@
 """`minimize` for objectives that JAX can trace: one compiled loop, with derivatives attached."""
 
 import dataclasses
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._base import _checks
@@ -13,18 +15,36 @@ from jaxcg._derivatives import _implicit, _on_bounds
 from jaxcg._derivatives._linear_solve import LinearSolve
 from jaxcg._drivers import _check
 from jaxcg._drivers._check import Check
-from jaxcg._drivers._loop import Loop
+from jaxcg._drivers._loop import Loop, Run
 from jaxcg._inputs._objective import Evaluation, Objective
 from jaxcg._inputs._options import Options
 from jaxcg._outputs import _checkpoint, _history, _result
 from jaxcg._outputs._progress import Bar
 from jaxcg._outputs._result import Iterate, Outputs, Result
 from jaxcg._solver import _path
-from jaxcg._solver._setup import Setup
-from jaxcg._tracing import _closure, _programs
+from jaxcg._solver._setup import Limits, Setup
+from jaxcg._tracing import _closure, _programs, _work
 from jaxcg._tracing._closure import Closure
 from jaxcg._tracing._programs import Traced
+from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
+
+_SLICE_SECONDS = 0.25
+_SLICE_WORK = 2e8  # Numbers computed in about that time.
+_OWN_WORK = 30  # By the solver, for each unknown and evaluation.
+_FIRST_SLICE, _FASTEST_GROWTH = 10_000, 16
+_NEVER = 2**31 - 1
+
+
+class Task(NamedTuple):
+    """All that the program takes, and does not change."""
+
+    setup: Setup
+    objective: Traced
+    check: Check | None
+    callback: Traced | None
+    first: Array  # The count of iterations at the beginning of the call,
+    start: Tree  # and x.
 
 
 def solve(
@@ -43,8 +63,17 @@ def solve(
     traced = _programs.capture(closure)
     watcher = callback and _trace_callback(callback, objective, x0, closure.returns)
     check = _check.prepare(closure, traced, x0) if setup.ends_by_curvature else None
-    arguments = setup, traced, check, watcher, x0, stored
-    result = _programs.call_quietly(minimize, outputs, *arguments)
+    blank = jax.tree.flatten(traced.returns._replace(grad=None))
+    shapes = outputs.history, watcher is not None, tuple(blank[0]), blank[1]
+    limits, first, run = _programs.call_quietly(_begin, shapes, setup, x0, stored)
+    start = x0 if stored is None else jax.tree.map(jnp.copy, run.state.at.x)
+    setup = _checkpoint.counting_from(setup, limits, start)
+    task = Task(setup, traced, check, watcher, first, start)
+    if _checks.any_traced(task, run):
+        run = _programs.call_quietly(minimize, outputs.progress, task, None, run)
+    else:
+        run = _in_slices(task, run, outputs.progress, closure)
+    result = _result.assemble(run.state, run.latest, run.history, outputs.label)
     if not _checks.any_traced(closure.data, options.box):
         return result
     return _with_derivatives(result, closure, options, linear_solve)
@@ -83,18 +112,39 @@ def _trace_callback(
     return _programs.capture(_closure.trace(stops, None, example))
 
 
-def minimize(
-    outputs: Outputs,
-    setup: Setup,
-    objective: Traced,
-    check: Check | None,
-    callback: Traced | None,
-    x0: Tree,
-    stored: dict[str, Array] | None,
-) -> Result:
-    """The compiled program."""
+def _begin(
+    shapes: tuple[Any, ...], setup: Setup, x0: Tree, stored: dict[str, Array] | None
+) -> tuple[Limits, Array, Run]:
+    """The limits, the count of iterations, and a first carry that shares no array with the user."""
+    planned, is_watched, returned, structure = shapes
     setup, state = _checkpoint.begin(setup, x0, stored)
-    history = _history.empty(outputs.history, state.at.f.dtype)
-    loop = Loop(setup, objective, callback, state.at.nit, Bar() if outputs.progress else None)
-    run = loop.run(state, history, check)
-    return _result.assemble(run.state, run.latest, run.history, outputs.label)
+    at, history = state.at, _history.empty(planned, state.at.f.dtype)
+    latest = _tree.zeros_like(structure.unflatten(returned)._replace(grad=at.x))
+    run = Run(state, latest, history, at.nit if is_watched else None)
+    return setup.limits, at.nit, jax.tree.map(jnp.copy, run)
+
+
+def minimize(progress: bool, task: Task, pause: Array | None, run: Run) -> Run:
+    """The compiled program."""
+    loop = Loop(
+        task.setup, task.objective, task.callback, task.first, pause, Bar() if progress else None
+    )
+    return loop.run(run, task.check, task.start)
+
+
+def _in_slices(task: Task, run: Run, progress: bool, objective: Closure) -> Run:
+    """Run the program for a moment at a time: Python sees Ctrl-C only when it returns."""
+    program = _programs.compiled(minimize, progress, task, np.int32(0), run, donates=2)
+    work = _work.estimate(objective.jaxpr, unknown=_SLICE_WORK / 16) + _OWN_WORK * _tree.size(
+        task.start
+    )
+    count = min(_SLICE_WORK / work, _FIRST_SLICE)
+    with _programs.quietly():
+        while True:
+            began, before = time.perf_counter(), int(run.state.at.nfev)
+            run = program(task, np.int32(min(before + max(count, 1), _NEVER)), run)
+            if int(run.state.status) >= 0:
+                return run
+            if jax.process_count() == 1:  # Several must pause together, so they ask no clock.
+                count *= min(_SLICE_SECONDS / (time.perf_counter() - began), _FASTEST_GROWTH)
+                count = max(count, 1)

@@ -98,7 +98,7 @@ def _refuse_what_has_no_matrix(x: Tree) -> None:
         raise TypeError("covariance needs real unknowns. Pass the real and imaginary parts apart.")
     if (size := _tree.size(x)) > MOST_UNKNOWNS:
         raise ValueError(
-            f"covariance takes at most {MOST_UNKNOWNS} unknowns, and x has {size}: the matrix alone "
+            f"covariance takes at most {MOST_UNKNOWNS} unknowns, and x has {size}: the matrix "
             f"would take {size**2 * _tree.real_dtype(x).itemsize / 1e9:.2g} GB."
         )
 
@@ -122,8 +122,9 @@ def _on_host(given: Objective, x: Tree, box: Box | None) -> Covariance:
     seen = objective(x)
     site = jax.tree.map(to_numpy, _site_at(x, seen, box))
     plan = _check.plan(x, math.inf, True, objective.gradient_error(_tree.epsilon((x, seen.value))))
-    with jax.debug_nans(False), jax.debug_infs(False):
-        site = jax.tree.map(to_numpy, _refined(site, _host_check.rows_of(objective, site, plan)))
+    rows = _host_check.rows_of(objective, site, plan)
+    with _programs.quietly():
+        site = jax.tree.map(to_numpy, _refined(site, rows))
     rows = _host_check.rows_of(objective, site, plan)
     return jax.tree.map(to_numpy, _programs.call_quietly(_inverted, plan, site, rows))
 

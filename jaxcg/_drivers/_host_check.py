@@ -22,12 +22,19 @@ from jaxcg._vectors._tree import Tree
 
 def check(objective: PythonObjective, setup: Setup, state: State, start: Tree, plan: Plan) -> State:
     """The state after the check that it waits for. `start` is x at the beginning of the call."""
+    objective.last_hessian, given = None, _given_hessian(objective, state, plan)
+    if given is not None:
+        plan = plan._replace(is_cheap=True, evaluations=0)
     state = _run(_check.within_limits, plan, setup, state)
     if not _ending.is_suspended(state):
         return state
     site = _run(_site_of, plan, setup, state, start)
     if plan.is_whole(state.at.nfev):
-        return _run(_check.settle_by_rows, plan, setup, state, site, rows_of(objective, site, plan))
+        rows = (
+            rows_of(objective, site, plan) if given is None else _run(_over_free, plan, site, given)
+        )
+        objective.last_hessian = rows
+        return _run(_check.settle_by_rows, plan, setup, state, site, rows)
     sketch = _run(_check.begin_sketch, plan, setup, state, site)
     while sketch.is_running:
         gradients = _gradients(objective, site, sketch.vector, plan)
@@ -43,6 +50,21 @@ def rows_of(objective: PythonObjective, site: Site, plan: Plan) -> np.ndarray:
         return _run(_row, plan, site, *_gradients(objective, site, vector, plan))
 
     return np.stack([*map(row, np.arange(_tree.real_size(site.x), dtype=np.int32))])
+
+
+def _given_hessian(objective: PythonObjective, state: State, plan: Plan) -> np.ndarray | None:
+    """The user's, if it is a plain matrix. A host library may pass one that it cannot compute."""
+    if objective.hessian is None or plan.rows is None:
+        return None
+    try:
+        matrix = np.array(objective.hessian(state.at.x), state.at.f.dtype)
+        return matrix.reshape(plan.rows, plan.rows)
+    except (NotImplementedError, TypeError, ValueError):
+        return None
+
+
+def _over_free(_: Plan, site: Site, matrix: Array) -> Array:
+    return _whole.free_rows(site, _whole.free_rows(site, matrix).T)
 
 
 def _gradients(objective: PythonObjective, site: Site, v: Tree, plan: Plan) -> tuple[Any, ...]:
@@ -68,13 +90,11 @@ def _straddle(plan: Plan, site: Site, v: Tree) -> Straddle:
     return _site.straddle(site, v, plan.gradient_error)
 
 
-def _product(site: Site, ahead: Tree, behind: Tree, distance: Array) -> Tree:
-    return site.free(_tree.conj(_tree.scale(1 / distance, _tree.subtract(ahead, behind))))
-
-
 def _row(_: Plan, site: Site, pair: Straddle, *gradients: Tree) -> Array:
     return _tree.flatten(pair.product(site, *gradients)).astype(site.f.dtype)
 
 
-def _absorb(plan: Plan, site: Site, sketch: _sketch.Sketch, pair: Straddle, *gradients: Tree) -> _sketch.Sketch:
+def _absorb(
+    plan: Plan, site: Site, sketch: _sketch.Sketch, pair: Straddle, *gradients: Tree
+) -> _sketch.Sketch:
     return _sketch.absorb(site, sketch, pair.product(site, *gradients), plan.accuracy)

@@ -28,6 +28,7 @@ from jaxcg._solver._setup import Setup
 from jaxcg._tracing import _kernels
 from jaxcg._tracing._programs import Traced
 from jaxcg._vectors import _tree
+from jaxcg._vectors._tree import Tree
 
 # Arrays whose length is a multiple of this compete for the same few lines of a CPU's cache. A
 # kernel that reads dozens of them takes half as long again, so such a batch gets some idle lanes.
@@ -46,22 +47,32 @@ class Run(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Loop:
-    """One call of `minimize`. `first` is the count of iterations at which it begins."""
+    """One call of `minimize`. `first` is the count of iterations at which it begins.
+
+    With a `pause`, the loop returns after the first iteration that ends at so many evaluations.
+    """
 
     setup: Setup
     objective: Traced
     callback: Traced | None
     first: Array
+    pause: Array | None
     bar: Bar | None = field(metadata={"static": True})
 
-    def run(self, state: State, history: History | None, check: Check | None) -> Run:
-        """Solve."""
-        like = self.objective.returns._replace(grad=state.at.x)
-        reported = None if self.callback is None else self.first
-        run = Run(state, _tree.zeros_like(like), history, reported)
-        run = _scheduled(self, run) if check is None else _with_checks(self, check, run)
-        self._report(run.state, jnp.bool_(True), last=True)
+    def run(self, run: Run, check: Check | None, start: Tree) -> Run:
+        """Solve, or go on solving. `start` is x at the beginning of the call."""
+        run = _descend(self, run) if check is None else _with_checks(self, check, start, run)
+        self._report(run.state, ~run.state.is_running, last=True)
         return run
+
+    def goes_on(self, run: Run) -> Array:
+        """Whether to make another trip."""
+        state = run.state
+        return (
+            state.is_running
+            if self.pause is None
+            else state.is_running & (state.at.nfev < self.pause)
+        )
 
     def evaluate(self, state: State) -> Evaluation:
         """The objective at the point that the state names."""
@@ -102,16 +113,25 @@ class Loop:
             self.bar.report(when, done, limit, state.reading.value, state.reading.norm, last)
 
 
-def _until_done(trip: Callable[[Run], Run], run: Run) -> Run:
-    return lax.while_loop(lambda run: run.state.is_running, trip, run)
+def _until_done(loop: Loop, trip: Callable[[Run], Run], run: Run) -> Run:
+    return lax.while_loop(loop.goes_on, trip, run)
 
 
-def _with_checks(loop: Loop, check: Check, run: Run) -> Run:
-    """Descend until the solve is suspended, check it, and so on. Lanes of a batch check together."""
-    start = run.state.at.x
+def _descend(loop: Loop, run: Run) -> Run:
+    """Iterate until the solve is done, suspended or paused."""
+    # `custom_vmap` would hide the caller's named axes, and cannot take references.
+    return (
+        _flat(loop, run)
+        if loop.objective.has_effects and loop.callback is None
+        else _scheduled(loop, run)
+    )
+
+
+def _with_checks(loop: Loop, check: Check, start: Tree, run: Run) -> Run:
+    """Descend until the solve is suspended, check it, and so on. A batch checks together."""
 
     def descend_and_check(run: Run) -> Run:
-        run = _scheduled(loop, run)
+        run = _descend(loop, run)
         state = _check.within_limits(check.plan, loop.setup, run.state)
         checked = partial(check, loop.setup, loop.objective, start=start)
         state = lax.cond(_ending.is_suspended(state), checked, lambda state: state, state)
@@ -119,7 +139,7 @@ def _with_checks(loop: Loop, check: Check, run: Run) -> Run:
             run = run._replace(history=_history.record(run.history, state, loop.first))
         return run._replace(state=state)
 
-    return _until_done(descend_and_check, run)
+    return _until_done(loop, descend_and_check, run)
 
 
 def _search(loop: Loop, run: Run) -> Run:
@@ -127,11 +147,11 @@ def _search(loop: Loop, run: Run) -> Run:
 
 
 def _by_searches(loop: Loop, run: Run) -> Run:
-    return _until_done(lambda run: _finish(loop, _search(loop, run)), run)
+    return _until_done(loop, lambda run: _finish(loop, _search(loop, run)), run)
 
 
 def _flat(loop: Loop, run: Run) -> Run:
-    return _until_done(lambda run: _finish(loop, loop.try_point(run)), run)
+    return _until_done(loop, lambda run: _finish(loop, loop.try_point(run)), run)
 
 
 def _finish(loop: Loop, run: Run) -> Run:
@@ -156,9 +176,9 @@ def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Ru
     is_on_cpu = jax.default_backend() == "cpu" and _tree.has_one_device()
     idle = _IDLE_LANES if is_on_cpu and size % _COLLIDING == 0 else 0
 
-    def widen(leaf: Array, filler: int = 0) -> Array:
-        edges = [(0, idle, 0)] + [(0, 0, 0)] * (leaf.ndim - 1)
-        return lax.pad(leaf, jnp.asarray(filler, leaf.dtype), edges) if idle else leaf
+    def widen(leaf: Array) -> Array:
+        """Idle lanes copy real ones, so that a user's rule or preconditioner gets sound data."""
+        return jnp.concatenate([leaf, leaf[:idle]]) if idle else leaf
 
     def working(state: State) -> State:
         return jax.tree.map(lambda leaf: leaf[:size] if idle else leaf, state)
@@ -176,6 +196,7 @@ def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Ru
         return jax.vmap(Loop.watch, (axes, 0, 0))(loop, run, working(state))._replace(state=state)
 
     run = jax.vmap(lambda run: run, (run_axes,), axis_size=size)(run)
-    state = jax.tree.map(widen, run.state)._replace(phase=widen(run.state.phase, Phase.DONE.value))
+    state = jax.tree.map(widen, run.state)
+    state = state._replace(phase=state.phase.at[size:].set(Phase.DONE.value))
     run = lax.while_loop(lambda run: jnp.any(run.state.is_running), trip, run._replace(state=state))
     return run._replace(state=working(run.state)), all_batched

@@ -13,7 +13,7 @@ from jaxcg._inputs._options import Options
 from jaxcg._inputs._python_objective import PythonObjective
 from jaxcg._outputs import _checkpoint, _history
 from jaxcg._outputs._result import Iterate, Outputs, Result
-from jaxcg._parts import _default
+from jaxcg._parts import _default, _methods
 from jaxcg._parts._method import Method
 from jaxcg._parts._methods import resolve
 from jaxcg._parts._rule import BetaFunction
@@ -66,7 +66,7 @@ def minimize(
         beta: A name in `jaxcg.beta.RULES`, or a function of `(g_new, g_old, s, y, d, f_new,
             f_old)`. Alone, it is plain conjugate gradient; with `method`, it replaces that
             method's direction.
-        method: A name in `jaxcg.methods.METHODS`, or a `Method`.
+        method: A name in `jaxcg.methods.METHODS` or that `res.method` gives, or a `Method`.
         line_search: `"strong-wolfe"`, `"weak-wolfe"`, `"restricted-wolfe"`, `"hager-zhang"`,
             `"armijo"`, `"andrei"`, `"conmin"`, or one from `jaxcg.line_search` with options.
         bounds: `(lower, upper)`, each None, a number, or a pytree that fits `x0`. Nothing outside
@@ -152,7 +152,8 @@ def _default_method(
     x: Tree, closure: Closure | None, options: Options, stored_label: str | None
 ) -> Method:
     if stored_label is not None:
-        return _default.named(stored_label.split()[0])
+        name = stored_label.split()[0]
+        return _methods.by_name(name) if name != "custom" else _methods.CONJUGATE_GRADIENT
     # A call into Python costs more than any pairs.
     work = math.inf if closure is None else _work.estimate(closure.jaxpr)
     return _default.choose(x, work, options.precondition is not None, options.box is not None)

@@ -96,11 +96,16 @@ def nonlinear_cg(
         state: NonlinearCGState,
         params: Tree = None,
         *,
-        value: Array,
-        grad: Tree,
-        value_fn: Callable[..., Array],
+        value: Array | None = None,
+        grad: Tree = None,
+        value_fn: Callable[..., Array] | None = None,
         **extra: Any,
     ) -> tuple[Tree, NonlinearCGState]:
+        if value is None or value_fn is None or (grad is None and jax.tree.leaves(updates)):
+            raise TypeError(
+                "nonlinear_cg runs a line search, and needs update(grad, state, params, value=, "
+                "grad=, value_fn=). For a loop that hands over only gradients, use stepwise_cg."
+            )
         x, held = split_params(params)
         keywords = _optax_arguments.keywords_for(value_fn, extra)
         if not _tree.size(x):

@@ -8,28 +8,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.linalg import norm
 
-from jaxcg._base import _checks
 from jaxcg._drivers import _python_loop
-from jaxcg._inputs import _bounds, _options, _scipy_objective
+from jaxcg._inputs import _bounds, _scipy_objective, _scipy_options
 from jaxcg._inputs._differences import Differences
-from jaxcg._inputs._options import Options
+from jaxcg._inputs._python_objective import PythonObjective
+from jaxcg._outputs._inverse_hessian import Steps
 from jaxcg._outputs._result import Iterate, Outputs, Result
-from jaxcg._parts._methods import resolve
-from jaxcg._parts._searches import StrongWolfe
-from jaxcg._solver._setup import NO_LIMIT
-from jaxcg._solver._status import MESSAGES, Status
-from jaxcg._vectors import _precondition
-from jaxcg._vectors._box import Box
-
-_OF_CG = {"gtol", "norm", "maxiter", "c1", "c2", "eps", "finite_diff_rel_step", "return_all"}
-_OF_MINIMIZE = {"beta", "method", "line_search", "rtol", "maxfev", "precondition", "progress"}
-_OPTIONS = {*_OF_CG, *_OF_MINIMIZE, "workers"}
+from jaxcg._solver._status import FLAT, MESSAGES, Status
 
 _MESSAGES = MESSAGES | {
     Status.MAX_ITERATIONS: (
         'Reached the iteration limit. Raise options["maxiter"], or call again from res.x. If the '
-        'problem is ill-conditioned, try options={"method": "lbfgs"}.'
+        "problem is ill-conditioned, rescale its unknowns."
     ),
     Status.MAX_EVALUATIONS: (
         'Reached the evaluation limit. Raise options["maxfev"], or call again from res.x.'
@@ -47,7 +39,7 @@ _MESSAGES = MESSAGES | {
         "The start, or the value or gradient there, is not finite. Choose another x0, or find the "
         'NaN by calling the objective at x0 under numpy.errstate(all="raise").'
     ),
-    Status.CALLBACK: "The callback raised StopIteration. To go on, call again from res.x.",
+    Status.CALLBACK: "`callback` raised `StopIteration`. To go on, call again from res.x.",
 }
 
 
@@ -66,119 +58,117 @@ def scipy_method(
     disp: bool = False,
     **options: Any,
 ) -> Any:
-    """Pass this to `scipy.optimize.minimize` in place of `method="CG"`.
+    """Pass this to `scipy.optimize.minimize` in place of `"CG"`, `"BFGS"` or `"L-BFGS-B"`.
 
-    It runs in float64, as SciPy does, whatever JAX's setting. With no `jac` it differentiates an
-    objective written in JAX, and takes central differences of any other. `tol` sets `gtol`.
-    `options` may hold those of `"CG"`, and these keywords of `minimize`: `beta`, `method`,
-    `line_search`, `rtol`, `maxfev`, `precondition` and `progress`. `bounds` is a `Bounds` or a
-    list of pairs. Constraints are refused.
+    It chooses its method as `minimize(jit=False)` does, and runs in float64 whatever JAX's setting.
+    With no `jac` it differentiates an objective written in JAX, and takes central differences of
+    any other. `tol` sets `gtol`. `options` may hold those of the three, and these keywords of
+    `minimize`: `beta`, `method`, `line_search`, `rtol`, `maxfev`, `precondition` and `progress`.
+    `bounds` is a `Bounds` or a list of pairs. Constraints are refused. A `hess` serves only to
+    check the ending.
 
     Returns:
-        An `OptimizeResult` of NumPy values, whose `status` is a `jaxcg.Status`.
+        An `OptimizeResult` of NumPy values, with `hess_inv` and `flat`. Its `status` is a
+        `jaxcg.Status`, and 0 for any success.
 
     Examples:
         >>> from scipy import optimize
         >>> optimize.minimize(optimize.rosen, [0.0, 2.0], method=jaxcg.scipy_method).x.round(4)
         array([1., 1.])
     """
-    from scipy.optimize import OptimizeWarning  # Slow to import, and only SciPy's users need it.
-
     if not (constraints is None or constraints in ((), [])):
         raise ValueError(
             "jaxcg takes bounds, but cannot take constraints. Change variables so that they hold "
             'by themselves, or use method="SLSQP".'
         )
-    if hess is not None or hessp is not None:
-        warnings.warn("jaxcg does not use hess or hessp.", RuntimeWarning, stacklevel=3)
-    if unknown := sorted(set(options) - _OPTIONS):
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
-        )
-    given = {name: value for name, value in {"gtol": tol, **options}.items() if value is not None}
+    given = _scipy_options.given_ones(options, tol)
     x0 = np.array(x0, complex if np.iscomplexobj(x0) else float, ndmin=1)
-    _precondition.check(given.get("precondition"), x0)
+    precondition = _scipy_options.preconditioner(given, x0)
     with jax.enable_x64(True):
         sides = _bounds.from_scipy(bounds, x0.size)
-        box = _bounds.read(sides, x0, _scipy_objective.ONE_ARRAY, given.get("precondition"))
+        box = _bounds.read(sides, x0, _scipy_objective.ONE_ARRAY, precondition)
+        chosen = _scipy_options.read(given, x0, precondition, box)
     x0 = x0 if box is None else np.clip(x0, box.lower, box.upper)
-    path = [x0] if given.get("return_all") else None
-    chosen, outputs = _read_options(given, x0, box), Outputs("", None, bool(given.get("progress")))
-    watcher = _watcher(callback, path)
+    outputs, watcher = Outputs("", None, bool(given.get("progress"))), _Watcher(callback, given, x0)
 
     args = tuple(args) if isinstance(args, tuple) else (args,)
     in_float64 = _scipy_objective.float64(fun, jac, x0, args)
     with in_float64, _scipy_objective.workers(given.get("workers")) as map_calls:
         steps = given.get("finite_diff_rel_step"), given.get("eps")
+        must_differ = bool(_scipy_options.OF_DIFFERENCES & set(given))
         differences = Differences(True, *steps, map_calls)
-        objective = _scipy_objective.build(fun, jac, args, x0, box, differences, "eps" in given)
-        result = _as_scipy(_python_loop.solve(objective, x0, chosen, outputs, watcher, None))
-    result.njev = objective.gradients
-    if path is not None:
-        result.allvecs = path
+        objective = _scipy_objective.build(fun, jac, args, x0, box, differences, must_differ)
+        if callable(hess) and np.isrealobj(x0):
+            objective.hessian = lambda x: hess(x.copy(), *args)
+        solved = _python_loop.solve(objective, x0, chosen, outputs, watcher, None)
+    result = _as_scipy(solved, watcher, objective)
     if disp:
         _display(result)
     return result
 
 
-def _read_options(given: dict[str, Any], x0: np.ndarray, box: Box | None) -> Options:
-    search = given.get("line_search")
-    if search is None and {"c1", "c2"} & set(given):
-        search = StrongWolfe(c1=given.get("c1", 1e-4), c2=given.get("c2", 0.4))  # SciPy's defaults.
-    norm, maxiter = given.get("norm", math.inf), given.get("maxiter", max(20_000, 200 * x0.size))
-    _checks.at_least("The size of norm", abs(norm), 1e-3)
-    _checks.at_least("maxiter", maxiter, 0)
-    return Options(
-        method=resolve(given.get("beta"), given.get("method"), search),
-        precondition=given.get("precondition"),
-        box=box,
-        gtol=_options.tolerance("gtol", given["gtol"]) if "gtol" in given else None,
-        rtol=_options.tolerance("rtol", given.get("rtol", 0.0)),
-        norm=float(norm),
-        maxiter=math.ceil(min(maxiter, NO_LIMIT)),
-        maxfev=_options.limit("maxfev", min(given.get("maxfev", NO_LIMIT), NO_LIMIT), 1),
-    )
+class _Watcher:
+    """SciPy's callback as one of ours, and the stopping tests that only SciPy has."""
 
-
-def _watcher(callback: Any, path: list[np.ndarray] | None) -> Callable[[Iterate], bool] | None:
-    """SciPy's callback as one of ours."""
-    from scipy.optimize import OptimizeResult
-
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):
-        wants_result = False
-
-    def watch(iterate: Iterate) -> bool:
-        if path is not None:
-            path.append(np.array(iterate.x))
+    def __init__(self, callback: Any, given: dict[str, Any], x0: np.ndarray) -> None:
+        self.steps, self.path = Steps(x0.size), [x0] if given.get("return_all") else None
+        self.passed: str | None = None
+        self._callback, self._given, self._x, self._f = callback, given, x0, math.inf
         try:
-            if wants_result:
-                counts = {"nit": int(iterate.nit), "nfev": int(iterate.nfev)}
-                now = OptimizeResult(x=iterate.x, fun=float(iterate.fun), jac=iterate.jac, **counts)
-                callback(intermediate_result=now)
-            elif callback is not None:
-                callback(iterate.x)
+            names = set(inspect.signature(callback).parameters)
+        except (TypeError, ValueError):
+            names = set()
+        self._wants_result = names == {"intermediate_result"}
+
+    def __call__(self, iterate: Iterate) -> bool:
+        x, f = iterate.x, float(iterate.fun)
+        self.steps.add(x, iterate.jac)
+        if self.path is not None:
+            self.path.append(x.copy())
+        if (ftol := self._given.get("ftol")) and self._f - f <= ftol * max(abs(f), 1):
+            self.passed = "Converged: the last step lowered f by less than ftol."
+        if (xrtol := self._given.get("xrtol")) and norm(x - self._x) <= xrtol * (xrtol + norm(x)):
+            self.passed = "Converged: the last step was shorter than xrtol."
+        self._x, self._f = x, f
+        try:
+            self._call_back(iterate)
         except StopIteration:
+            self.passed = None
             return True
-        return False
+        return self.passed is not None
 
-    return None if callback is None and path is None else watch
+    def _call_back(self, iterate: Iterate) -> None:
+        from scipy.optimize import OptimizeResult
+
+        if self._wants_result:
+            now = OptimizeResult(x=iterate.x.copy(), fun=float(iterate.fun), jac=iterate.jac.copy())
+            now.update(nit=int(iterate.nit), nfev=int(iterate.nfev))
+            self._callback(intermediate_result=now)
+        elif self._callback is not None:
+            self._callback(iterate.x.copy())
 
 
-def _as_scipy(result: Result) -> Any:
+def _as_scipy(result: Result, watcher: _Watcher, objective: PythonObjective) -> Any:
     from scipy.optimize import OptimizeResult
 
     status = Status(int(result.status))
+    passed = watcher.passed if status == Status.CALLBACK else None
+    success = bool(result.success or passed)
+    is_checked = result.success and not result.flat and np.isrealobj(result.x)
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),
         jac=result.jac,
+        hess_inv=watcher.steps.inverse(objective.last_hessian if is_checked else None),
         nit=int(result.nit),
         nfev=int(result.nfev),
-        success=bool(result.success),
-        status=status,
-        message=_MESSAGES[status],
+        njev=objective.gradients,
+        nhev=int(result.nhev),
+        success=success,
+        flat=bool(result.flat),
+        status=Status.CONVERGED if success else status,
+        message=passed or _MESSAGES[status] + (FLAT if result.flat else ""),
+        **({} if watcher.path is None else {"allvecs": watcher.path}),
     )
 
 

@@ -105,12 +105,15 @@ def stepwise_cg(
         value: Array | None = None,
         **extra: Any,
     ) -> tuple[Tree, StepwiseCGState]:
-        x, held = split_params(params)
+        # With no parameters given, they are where the last update sent them.
+        x, held = split_params(state.expected_params if params is None else params)
+        if params is None:
+            held = _optax_arguments.skeleton_of(updates, x)
         _optax_arguments.keywords_for(extra.get("value_fn"), extra)
         if not _tree.size(x):
             return _optax_arguments.as_updates(x, updates, held), state
         gradient = _optax_arguments.gradient_of("The gradient", updates, x, held)
-        setup = options(x, held).setup(x)
+        setup = dataclasses.replace(options(x, held).setup(x), has_values=value is not None)
         step, state = _programs.call(_update, None, setup, state, x, value, gradient)
         return _optax_arguments.as_updates(step, updates, held), state
 

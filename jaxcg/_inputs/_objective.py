@@ -73,7 +73,7 @@ def as_gradient(grad: Tree, x: Tree, held: Skeleton) -> Tree:
         grad = (jnp if _checks.is_traced(x) else np).asarray(grad)
     if is_array(x) and is_array(grad) and grad.size == x.size == 1:
         grad = grad.reshape(x.shape)
-    grad = held.select(grad)
+    grad = held.gather(grad)
     _checks.same_layout("The gradient", grad, "x0", x)
     return grad
 

@@ -23,6 +23,13 @@ def gradient_of(name: str, given: Tree, x: Tree, held: Skeleton) -> Tree:
     return _tree.cast_like(gradient, x)
 
 
+def skeleton_of(updates: Tree, x: Tree) -> Skeleton:
+    """What the parameters hold beside the unknowns x, as far as their gradient shows it."""
+    leaves, structure = jax.tree.flatten(updates)
+    places = jax.tree.leaves(jax.tree.map(lambda _, leaf: leaf is not None, updates, x))
+    return Skeleton.without(structure, leaves, places)
+
+
 def as_updates(step: Tree, like: Tree, held: Skeleton) -> Tree:
     """The step, with zeros for the other leaves that the incoming updates have."""
     if held.select(like) is like:

@@ -1,6 +1,7 @@
 """An objective that is called as plain Python, on NumPy arrays, once for each evaluation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,6 +43,8 @@ class PythonObjective:
         first_returned: A point, and what a call that has been counted already returned there.
         resolution: The least gradient that the latest evaluation could tell from zero.
         spare_calls: How many the first gradient may spend on finding its steps.
+        hessian: The user's own, as a function of x. It spares a check its evaluations.
+        last_hessian: What the latest check formed, over the free unknowns.
     """
 
     given: Objective
@@ -51,6 +54,8 @@ class PythonObjective:
     first_returned: list[tuple[Tree, Any]] = field(default_factory=list)
     resolution: float = 0.0
     spare_calls: float = math.inf
+    hessian: Callable[[Tree], Any] | None = None
+    last_hessian: np.ndarray | None = None
     _differencing: Differencing | None = field(default=None, init=False)
 
     def cost(self, x: Tree) -> int:
@@ -105,7 +110,7 @@ class PythonObjective:
 
         def values_at(entries: np.ndarray) -> np.ndarray:
             self.calls += entries.size
-            call = _ValueOf(self.given.fun, self.given.args, self.given.has_aux)
+            call = _ValueOf(self.given.fun, self.given.args, self.given.has_aux, _checks.has_x64())
             return np.fromiter(scheme.map_calls(call, map(moved, range(flat.size), entries)), float)
 
         self._differencing = self._differencing or Differencing(scheme, self._read_limits(x), eps)
@@ -132,9 +137,11 @@ class _ValueOf:
     fun: Any
     args: tuple[Any, ...]
     has_aux: bool
+    has_x64: bool  # The setting belongs to a thread, and a worker has its own.
 
     def __call__(self, x: Tree) -> Any:
-        return _value_and_aux(self.fun(x, *self.args), self.has_aux)[0]
+        with jax.enable_x64(self.has_x64):
+            return _value_and_aux(self.fun(x, *self.args), self.has_aux)[0]
 
 
 def _value_and_aux(returned: Any, has_aux: bool) -> tuple[Any, Tree]:

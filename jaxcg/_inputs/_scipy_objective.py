@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import _checks
 from jaxcg._inputs import _python_objective
 from jaxcg._inputs._differences import Differences
-from jaxcg._inputs._objective import Evaluation, Objective
+from jaxcg._inputs._objective import Objective
 from jaxcg._inputs._python_objective import PythonObjective
 from jaxcg._inputs._skeleton import Skeleton
 from jaxcg._tracing import _programs
@@ -44,7 +45,7 @@ def float64(fun: Any, jac: Any, x0: np.ndarray, args: Any) -> Iterator[None]:
 
     For as long as a trace holds such an array, JAX keeps it in the precision of that trace.
     """
-    was_on = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    was_on = _checks.has_x64()
     with jax.enable_x64(True):
         functions = () if was_on else (getattr(fun, "fun", fun), fun, jac)
         affected = [f for f in functions if _is_jitted_over_numpy(f, x0, args)]
@@ -78,27 +79,53 @@ def build(
 ) -> PythonObjective:
     """The objective, after one call at x0 that tells how to call it and whether JAX can."""
     if type(fun).__name__ == "MemoizeJac":  # SciPy's wrapper for jac=True would hide some calls.
-        fun, jac = fun.fun, True
+        fun, jac = _FirstTwo(fun.fun), True
     calls, fun, jac, returned = _first_call(fun, jac, args, x0)
 
     is_for_jax = isinstance(returned, jax.Array) or x0.size > _FEW_UNKNOWNS
     if jac == "forward" or (jac is None and is_for_jax and not must_differ):
         calls += 1
-        with contextlib.suppress(Exception):  # It works on NumPy arrays, as the first call showed.
-            closure = Objective(lambda x: fun(x, *args), jac, False, (), ONE_ARRAY).trace(x0)
-            traced = _programs.capture(closure)
-            compiled = _programs.compiled(_value_and_gradient, None, traced)
-            return PythonObjective(
-                Objective(compiled, True, False, (traced,), ONE_ARRAY), box, calls
-            )
+        if (both := _by_autodiff(fun, jac, args, x0, returned)) is not None:
+            return PythonObjective(Objective(both, True, False, (), ONE_ARRAY), box, calls)
     jac = differences if jac in (None, "forward") else _python_objective.read_jac(jac)
     objective = Objective(fun, jac, False, args, ONE_ARRAY)
     return PythonObjective(objective, box, calls, first_returned=[(x0, returned)])
 
 
+def _by_autodiff(fun: Any, jac: Any, args: Any, x0: np.ndarray, returned: Any) -> Any:
+    """The value and gradient as one function of x, if JAX can be trusted with the objective.
+
+    Only one that the user has compiled is compiled here. Any other may have state or draw random
+    numbers, so it is called at each evaluation, as SciPy would.
+    """
+    objective = Objective(lambda x: fun(x, *args), jac, False, (), ONE_ARRAY)
+    try:
+        if isinstance(fun, jax.stages.Wrapped):
+            traced = _programs.capture(objective.trace(x0))
+            compiled = _programs.compiled(_value_and_gradient, None, traced)
+            return lambda x: compiled(x, traced)
+        again = objective(jnp.asarray(x0)).value
+    except Exception:  # It works on NumPy arrays, as the first call showed.
+        return None
+    # One in NumPy that gives two answers has a state, which tracers might spoil.
+    if not isinstance(returned, jax.Array) and not np.isclose(again, returned, 1e-9, 0).all():
+        return None
+    return lambda x: objective(jnp.asarray(x))[:2]
+
+
 def _value_and_gradient(_: None, x: np.ndarray, traced: Traced) -> tuple[Any, Any]:
-    seen: Evaluation = traced(x)
-    return seen.value, seen.grad
+    return traced(x)[:2]
+
+
+@dataclasses.dataclass(frozen=True)
+class _FirstTwo:
+    """With `jac=True`, SciPy ignores whatever follows the value and the gradient."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, x: np.ndarray, *args: Any) -> Any:
+        returned = self.function(x, *args)
+        return returned[:2] if isinstance(returned, tuple | list) else returned
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcg._inputs._ties import Ties
 from jaxcg._tracing import _closure
 from jaxcg._tracing._closure import Closure
 from jaxcg._vectors._tree import Tree
@@ -18,6 +19,7 @@ class Skeleton:
 
     structure: Any
     leaves: tuple[Any, ...]
+    ties: Ties | None = None
 
     @staticmethod
     def without(structure: Any, leaves: Sequence[Any], taken: Sequence[bool]) -> "Skeleton":
@@ -28,7 +30,12 @@ class Skeleton:
     def fill(self, arrays: Tree) -> Tree:
         """The whole tree again, with these arrays in the gaps."""
         supply = iter(jax.tree.leaves(arrays))
-        return self.structure.unflatten(next(supply) if e is None else e for e in self.leaves)
+        whole = self.structure.unflatten(next(supply) if e is None else e for e in self.leaves)
+        return whole if self.ties is None else self.ties.restore(whole)
+
+    def gather(self, gradient: Tree) -> Tree:
+        """`select` for a gradient, where a tied unknown gets the sum over its places."""
+        return self.select(gradient if self.ties is None else self.ties.add_up(gradient))
 
     def select(self, whole: Tree) -> Tree:
         """A tree like the whole one, with None outside the gaps. Any other is returned as it is."""

@@ -2,21 +2,24 @@
 
 import numbers
 import sys
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import _checks
+from jaxcg._inputs import _ties
 from jaxcg._inputs._skeleton import Skeleton, is_array
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 
 
 def precision(jit: bool, x: Tree = None) -> Any:
-    """A context in which a plain Python objective keeps float64, before x is read or if x has it."""
+    """A context in which a plain Python objective keeps float64, unless x is known to lack it."""
     is_wanted = not jit and (x is None or _tree.real_dtype(x) == "float64")
-    return jax.enable_x64(jax.config.jax_enable_x64 or is_wanted)  # type: ignore[attr-defined]
+    return jax.enable_x64(_checks.has_x64() or is_wanted)
 
 
 def split_start(x0: Tree) -> tuple[Tree, Skeleton]:
@@ -30,7 +33,7 @@ def split_start(x0: Tree) -> tuple[Tree, Skeleton]:
             raise ValueError(f"x0 is a ragged list of numbers: {x0!r:.200}.") from None
     elif hasattr(x0, "__array__") and jax.tree_util.all_leaves([x0]) and not is_array(x0):
         x0 = np.asarray(x0)
-    x, held = split_params(x0)
+    x, held = _split(x0, _moves(x0, _is_numeric))
     if not jax.tree.leaves(x):  # Perhaps NNX variables of the user's own kind, picked on purpose.
         x, held = _split(x0, [*map(_is_inexact, jax.tree.leaves(x0))])
     if not any(leaf.size for leaf in jax.tree.leaves(x)):
@@ -42,12 +45,20 @@ def split_params(params: Tree) -> tuple[Tree, Skeleton]:
     """The same for an optax transformation, whose lists are pytrees and may be empty."""
     if params is None:
         raise ValueError("This transformation needs the parameters: update(grad, state, params).")
-    return _split(params, _moves(params, _is_numeric))
+    x, held = _split(params, _moves(params, _is_numeric))
+    if held.ties is not None:
+        raise ValueError(
+            "params is a model with tied weights, which optax.apply_updates would untie. Pass "
+            "nnx.state(model, nnx.Param), as nnx.Optimizer does."
+        )
+    return x, held
 
 
 def _split(params: Tree, moves: list[bool]) -> tuple[Tree, Skeleton]:
     leaves, structure = jax.tree.flatten(params)
-    held = Skeleton.without(structure, leaves, moves)
+    if ties := _ties.find(params):
+        moves = [moves and not again for moves, again in zip(moves, ties.is_repeat, strict=True)]
+    held = replace(Skeleton.without(structure, leaves, moves), ties=ties)
     return jax.tree.map(_as_unknown, held.select(params)), held
 
 

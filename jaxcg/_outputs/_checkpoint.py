@@ -18,7 +18,7 @@ from jaxcg._base import _checks
 from jaxcg._parts._method import Method, direction_of, search_of
 from jaxcg._solver import _advance
 from jaxcg._solver._records import Iteration, Phase, State
-from jaxcg._solver._setup import Setup
+from jaxcg._solver._setup import Limits, Setup
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
 
@@ -97,7 +97,12 @@ def begin(setup: Setup, x0: Tree, arrays: Mapping[str, Any] | None) -> tuple[Set
         state = _advance.resume(setup, saved.solver, saved.last_value, saved.initial_norm, phase)
     at, limits = state.at, setup.limits
     limits = limits._replace(nit=limits.nit + at.nit, nfev=limits.nfev + at.nfev)
-    return replace(setup, limits=limits, origin=origin if setup.method.interpolate else None), state
+    return counting_from(setup, limits, origin), state
+
+
+def counting_from(setup: Setup, limits: Limits, origin: Tree) -> Setup:
+    """The setup of a call that has these totals as its limits, and begins at this x."""
+    return replace(setup, limits=limits, origin=origin if setup.method.interpolate else None)
 
 
 def _load(arrays: Mapping[str, Any], like: Saved) -> Saved:

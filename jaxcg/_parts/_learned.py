@@ -1,16 +1,14 @@
-"""Quasi-Newton directions that also learn the scale of each unknown, for the default."""
+"""L-BFGS that also learns the scale of each unknown, for the default."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcg._parts import _pairs
 from jaxcg._parts._directions import Direction, Proposal, whole
-from jaxcg._parts._first_step import own_sizes
 from jaxcg._parts._pairs import Pairs
 from jaxcg._vectors import _tree
 from jaxcg._vectors._products import StepProducts, finite_or
@@ -88,54 +86,3 @@ def _updated_diagonal(diagonal: Tree, p: StepProducts) -> Tree:
         return jnp.where((sy > 0) & (new > 0) & (new < jnp.inf), new, old)
 
     return jax.tree.map(update, diagonal, p.y, pull)
-
-
-class Matrix(NamedTuple):
-    """An approximation of the inverse Hessian, over all real entries in turn."""
-
-    inverse: Array
-    stored: Array  # Updates since it was last cleared; −1 before the first of a solve.
-
-
-@dataclass(frozen=True)
-class DenseBFGS(Direction):
-    """BFGS on a whole matrix, enlarged whenever a step shows it too small. Al-Baali (1998)."""
-
-    label = "dense-bfgs"
-
-    def empty_memory(self, x: Tree, dtype: jnp.dtype) -> Matrix:
-        """The identity."""
-        return Matrix(jnp.eye(_tree.flatten(x).size, dtype=dtype), jnp.int32(-1))
-
-    def forget(self, memory: Matrix, when: Array) -> Matrix:
-        """Keep only the diagonal at the next step. The scales of the unknowns stay true."""
-        return memory._replace(stored=jnp.where(when, jnp.minimum(memory.stored, 0), memory.stored))
-
-    def remember(self, stepped: Array, proposed: Matrix, before: Matrix) -> Matrix:
-        """The proposed memory, whose matrix only a step changes."""
-        return proposed._replace(stored=jnp.where(stepped, proposed.stored, before.stored))
-
-    def propose(self, p: StepProducts, memory: Matrix, restart: Array) -> Proposal:
-        """−H g."""
-        dtype, is_first = memory.inverse.dtype, restart | (memory.stored <= 0)
-        s, y, g = (_tree.flatten(vector).astype(dtype) for vector in (p.s, p.y, p.g))
-        # Rounding can leave the matrix indefinite. No step would ever mend a negative diagonal.
-        diagonal = abs(lax.slice_in_dim(memory.inverse.ravel(), 0, None, s.size + 1))
-        sizes = own_sizes(_tree.flatten(p.x).astype(dtype) - s, g - y, p.f_old)
-        diagonal = jnp.where(memory.stored < 0, sizes * sizes, diagonal)
-        hy, hg = (
-            jnp.where(is_first, diagonal * v, _tree.rows_times(memory.inverse, v)) for v in (y, g)
-        )
-        fit = p.sy / _tree.dot(y, hy)
-        is_sound = (p.sy > 0) & (fit > 0) & (fit < jnp.inf)
-
-        # scale H + s wᵀ + w sᵀ is the update of scale H. With no sound step it is H itself.
-        scale = jnp.where(is_sound, jnp.where(is_first, fit, jnp.maximum(fit, 1)), 1)
-        s, w = (
-            jnp.where(is_sound, v, 0) for v in (s, ((1 + scale / fit) / 2 * s - scale * hy) / p.sy)
-        )
-        cleared = jnp.where(np.eye(s.size, dtype=bool), diagonal[None, :], 0)
-        held = jnp.where(is_first & is_sound, cleared, memory.inverse)
-        inverse = scale * held + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
-        d = _tree.unflatten(-(scale * hg + s * _tree.dot(w, g) + w * _tree.dot(s, g)), p.g)
-        return whole(p, d, _tree.dot(d, d), Matrix(inverse, jnp.maximum(memory.stored, 0) + 1))

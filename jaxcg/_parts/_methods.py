@@ -1,12 +1,16 @@
 """The published methods by name, and the method that the arguments of a front end describe."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from jaxcg._base._names import Table
-from jaxcg._parts._directions import LBFGS, ScaledDaiYuan, ThreeTerm, TwoPairBFGS
-from jaxcg._parts._method import Method
+from jaxcg._parts import _dense
+from jaxcg._parts._dense import Dense
+from jaxcg._parts._directions import LBFGS, Direction, ScaledDaiYuan, ThreeTerm, TwoPairBFGS
+from jaxcg._parts._learned import ScaledLBFGS
+from jaxcg._parts._method import Method, direction_of
 from jaxcg._parts._restart import Restart
 from jaxcg._parts._rules import RULES
 from jaxcg._parts._searches import StrongWolfe, WeakWolfe
@@ -27,6 +31,15 @@ def _hager_zhang(direction: Any, **parts: Any) -> Method:
     return Method(direction, "hager-zhang", first_step="hager-zhang", **parts)
 
 
+def _textbook(direction: Direction) -> Method:
+    return Method(direction, StrongWolfe(c2=0.9), first_step="quasi-newton")
+
+
+def quasi_newton(direction: Direction) -> Method:
+    """The method that the default makes of such a direction."""
+    return replace(_textbook(direction), first_step="cautious-newton")
+
+
 METHODS: Mapping[str, Method] = Table(
     "method",
     {
@@ -44,7 +57,9 @@ METHODS: Mapping[str, Method] = Table(
         "conmin": _shanno_phua("conmin", first_step="conmin"),
         "conmin-as-printed": _shanno_phua(StrongWolfe(c2=0.9), first_step="same-length"),
         "ascalcg": _andrei(TwoPairBFGS("spectral"), restart=_POWELL, accelerate=True),
-        "lbfgs": Method(LBFGS(memory=10), StrongWolfe(c2=0.9), first_step="quasi-newton"),
+        "lbfgs": _textbook(LBFGS(memory=10)),
+        "bfgs": _textbook(Dense("bfgs", _dense.bfgs)),
+        "ssbroyden": _textbook(Dense("ssbroyden", _dense.self_scaled_broyden)),
     },
 )
 """The published algorithms by name. Letter case is ignored, and `-` and `_` are alike."""
@@ -54,18 +69,36 @@ CONJUGATE_GRADIENT = Method(
 )
 
 
+_OWN_MATRICES = {"dense-bfgs": _dense.enlarged_bfgs, "dense-broyden": _dense.self_scaled_broyden}
+
+
+def by_name(name: str) -> Method:
+    """A published method, or one that has the direction which `res.method` calls so."""
+    if name in METHODS:
+        return METHODS[name]
+    if name in RULES:
+        return replace(CONJUGATE_GRADIENT, direction=name)
+    if name in _OWN_MATRICES:
+        return quasi_newton(Dense(name, _OWN_MATRICES[name], has_own_scales=True))
+    if found := re.fullmatch(r"((late-)?scaled-)?lbfgs-(\d+)", name):
+        plain = LBFGS(int(found[3]))
+        return quasi_newton(ScaledLBFGS(plain.memory, bool(found[2])) if found[1] else plain)
+    if name == "custom":
+        raise ValueError("'custom' stands for a rule of your own: pass that as beta= again.")
+    published = (method for method in METHODS.values() if direction_of(method).label == name)
+    return next(published, None) or METHODS[name]
+
+
 def resolve(beta: Any = None, method: Any = None, line_search: Any = None) -> Method:
     """The method that the three arguments of a front end describe together."""
     if isinstance(beta, Method) or (
         isinstance(beta, str) and beta in METHODS and beta not in RULES
     ):
         raise ValueError(f"{beta!r} is a whole method and not a beta rule: pass it as method=.")
-    if isinstance(method, str) and method in RULES and method not in METHODS:
-        raise ValueError(f"{method!r} is a beta rule and not a whole method: pass it as beta=.")
     if method is None:
         method = CONJUGATE_GRADIENT
     elif isinstance(method, str):
-        method = METHODS[method]
+        method = by_name(method)
     elif not isinstance(method, Method):
         raise TypeError(
             f"method must be a name in jaxcg.methods.METHODS or a Method, not {method!r}. "

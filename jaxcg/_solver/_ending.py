@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._curvature import _site
+from jaxcg._curvature import _site, _whole
 from jaxcg._curvature._site import ROUNDINGS, Curvature, Site
 from jaxcg._parts._directions import Heading
 from jaxcg._solver import _health, _path, _search
@@ -66,7 +66,10 @@ def trigger(setup: Setup, state: State, lever: Array) -> Trigger:
     # A slow solve gains little in each step, and may have as many before it as behind it.
     steps = (at.nit + 1).astype(at.f.dtype)
     stalls = (promised <= eps * (height / steps + lever)) | (at.health.failures > 0)
-    is_small = promised * steps <= state.checks.threshold
+    threshold = state.checks.threshold
+    if _tree.real_size(at.x) <= _whole.MOST_ROWS:  # A whole Hessian is too dear to form in vain.
+        threshold = jnp.minimum(threshold, jnp.maximum(_DIGITS * height, eps * fallen))
+    is_small = promised * steps <= threshold
     # A start where f is level, or nearly 0, to half of its digits may be an earlier answer.
     is_level = (lever > 0) & (
         (lever <= eps**0.5 * abs(at.f)) | ((at.f > 0) & (at.f <= eps**0.5 * lever))

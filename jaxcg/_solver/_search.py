@@ -56,7 +56,7 @@ def reach(setup: Setup, at: Iteration, sizes: Opening) -> Array:
 
 
 def within_reach(setup: Setup, at: Iteration, sizes: Opening, length: Array) -> Array:
-    """The first trial after a step of this length. Where x tends to 0, its size would be a brake."""
+    """The first trial after a step of this length. Where x tends to 0, its size is no guide."""
     trusted = _TRUST * length * at.heading.unit_step
     return jnp.minimum(at.first_step, jnp.fmax(reach(setup, at, sizes), trusted))
 
@@ -192,9 +192,12 @@ def _next_phase(
 def _next_step(setup: Setup, line: Line, now: Search, phase: Array) -> Array:
     step = setup.search.next_trial(line, now.bracket, now.trials)
     seen = jnp.maximum(now.bracket.low.step, now.step)
-    stride = _STRIDE * jnp.maximum(1, seen / now.reach)  # Far minima are reached in few trials.
-    foreseen = _FORESIGHT * _shortcut.horizon(line, now.bracket.low)
-    step = jnp.minimum(step, jnp.maximum(jnp.maximum(now.reach, foreseen), stride * seen))
+    if setup.has_values:
+        stride = _STRIDE * jnp.maximum(1, seen / now.reach)  # Far minima are reached in few trials.
+        furthest = jnp.maximum(stride * seen, _FORESIGHT * _shortcut.horizon(line, now.bracket.low))
+    else:  # Slopes at its ends say little of a long step, and cannot show that a parabola fits.
+        furthest = _TRUST * seen
+    step = jnp.minimum(step, jnp.maximum(now.reach, furthest))
     if now.room is not None:
         # Stopping just short of the first bend would bring an entry ever nearer to its bound.
         stops_short = (step < now.room) & (now.room < now.bracket.high.step)

@@ -40,6 +40,7 @@ class Setup:
         norm: The order of the stopping test's norm.
         looks: Whether every iterate must be evaluated, for a callback.
         ends_by_curvature: Whether no tolerance was given, so that `_ending` decides.
+        has_values: Whether f is evaluated, and not estimated from slopes.
     """
 
     precondition: Preconditioner
@@ -52,6 +53,7 @@ class Setup:
     norm: float = field(metadata={"static": True})
     looks: bool = field(metadata={"static": True})
     ends_by_curvature: bool = field(metadata={"static": True})
+    has_values: bool = field(default=True, metadata={"static": True})
 
     @property
     def direction(self) -> Direction:

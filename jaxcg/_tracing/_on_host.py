@@ -22,7 +22,8 @@ _INFIX |= {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _ON_ANY = {name: f"{{0}} {symbol} {{1}}" for name, symbol in _INFIX.items()}
 _ON_ANY |= {"neg": "-{0}", "not": "~{0}", "abs": "abs({0})", "integer_pow": "{0} ** {y}"}
 _ON_ANY |= {name: f"np.{name}({{0}})" for name in ("sqrt", "sign", "conj", "real", "imag")}
-_ON_ANY |= {"is_finite": "np.isfinite({0})", "rem": "np.fmod({0}, {1})"}
+_ON_ANY |= {"is_finite": "np.isfinite({0})", "square": "{0} * {0}", "xor": "{0} ^ {1}"}
+_ON_ANY |= {"reshape": "{0}.reshape({new_sizes})[()]"}
 _ON_ANY |= {"max": "np.maximum({0}, {1})", "min": "np.minimum({0}, {1})"}
 _ON_ANY |= {"squeeze": "{0}.squeeze({dimensions})[()]", "transpose": "{0}.transpose({permutation})"}
 _ON_ANY |= {"reduce_max": "{0}.max({axes})", "reduce_sum": "{0}.sum({axes}, {0}.dtype)"}
@@ -31,8 +32,15 @@ _ON_SCALARS = {
     "max": "{0} if {0} >= {1} or {0} != {0} else {1}",
     "min": "{0} if {0} <= {1} or {0} != {0} else {1}",
     "is_finite": "abs({0}) < np.inf",
-    "not": "{0} ^ np.True_",
 }
+# Those whose result may share memory with an operand.
+_VIEWS = {
+    "broadcast_in_dim",
+    "convert_element_type",
+    "bitcast_convert_type",
+    "optimization_barrier",
+}
+_VIEWS |= {"conj", "imag", "real", "reshape", "select_n", "slice", "squeeze", "transpose"}
 _DEEPEST = 50  # Pairs of brackets in an expression. Python's parser allows 200 levels.
 
 
@@ -78,7 +86,9 @@ class _Writer:
         self.scope["np"] = np
         self._spread: dict[int, Any] = {}  # For an array that is one scalar repeated, the scalar.
         self._last_reader = {n: op for op in listing.operations for n in _operations.reads([op])}
-        self._writable = set(range(arguments)) - {o for o in listing.outputs if isinstance(o, int)}
+        viewed = _operations.reads([op for op in listing.operations if _name(op) in _VIEWS])
+        returned = {output for output in listing.outputs if isinstance(output, int)}
+        self._writable = set(range(arguments)) - returned - viewed
         self._in_place = {op.operands[0] for op in listing.operations if _is_update(op)}
         self._read_once = _read_once(listing)
         self._put_off: dict[int, str] = {}
@@ -114,9 +124,17 @@ class _Writer:
         equation, names = operation.equation, [*map(self.name, operation.operands)]
         kind, options = equation.primitive.name, equation.params
         avals = [atom.aval for atom in [*equation.invars, *equation.outvars]]
-        if len(operation.results) != 1 or not all(_is_plain(aval) for aval in avals):
+        if (
+            kind == "iota"
+            or len(operation.results) != 1
+            or not all(_is_plain(aval) for aval in avals)
+        ):
             return None
         first, result = avals[0], avals[-1]
+        if _differs_in_numpy(kind, options, avals):
+            return None
+        if kind == "not" and result.shape == () and result.dtype == bool:
+            return f"{names[0]} ^ np.True_"
         if kind == "broadcast_in_dim" and first.shape == ():
             self._spread[operation.results[0]] = operation.operands[0]
             shapes = result.shape, (0,) * result.ndim
@@ -154,6 +172,19 @@ class _Writer:
             )
             if combine is not None and len(inner) == len(operation.results):
                 return partial(_reduce, combine, options["dimensions"])
+        if kind == "rem" and equation.outvars[0].aval.dtype.kind == "i":
+            return lambda a, b: [np.where(b == 0, a, np.fmod(a, b))[()]]
+        if kind == "concatenate":
+            return lambda *arrays: [np.concatenate(arrays, options["dimension"])]
+        if kind == "slice":
+            ends = options["start_indices"], options["limit_indices"]
+            window = tuple(map(slice, *ends, options["strides"] or itertools.repeat(None)))
+            return lambda array: [array[window]]
+        if kind == "broadcast_in_dim" and _is_plain(equation.outvars[0].aval):
+            return partial(_broadcast, options["shape"], options["broadcast_dimensions"])
+        if kind == "iota":
+            counted = [*map(to_numpy, _closure.bind(equation, []))]
+            return lambda: counted
         if kind == "dynamic_slice":
             return lambda array, *at: [array[_window(array, at, options["slice_sizes"])].copy()]
         if kind == "dynamic_update_slice":
@@ -161,18 +192,44 @@ class _Writer:
             return partial(
                 _put, target in self._writable and self._last_reader[target] is operation
             )
-        return lambda *operands: [*map(to_numpy, _closure.bind(equation, list(operands)))]
+        return partial(_in_jax, equation)
+
+
+def _differs_in_numpy(kind: str, options: dict[str, Any], avals: list[Any]) -> bool:
+    """Whether NumPy would promote, order or round otherwise than XLA."""
+    first, result = avals[0].dtype, avals[-1].dtype
+    if kind == "convert_element_type":
+        return first.kind == "f" and result.kind in "iu"
+    if kind in ("max", "min", "reduce_max", "sign", "is_finite", "lt", "le", "gt", "ge"):
+        return first.kind == "c"
+    if kind == "reshape":
+        return options["dimensions"] is not None
+    return kind == "pow" and (avals[1].dtype != first or first.kind != "f")
+
+
+def _in_jax(equation: Any, *operands: Any) -> list[Any]:
+    with jax.debug_nans(False), jax.debug_infs(False):  # NaN stands for what does not exist.
+        return [*map(to_numpy, _closure.bind(equation, list(operands)))]
+
+
+def _broadcast(shape: tuple[int, ...], axes: tuple[int, ...], array: np.ndarray) -> list[Any]:
+    lengths = dict(zip(axes, array.shape, strict=True))
+    return [np.broadcast_to(array.reshape([lengths.get(k, 1) for k in range(len(shape))]), shape)]
+
+
+def _name(operation: Operation) -> str:
+    return operation.equation.primitive.name
 
 
 def _is_update(operation: Operation) -> bool:
-    return operation.equation.primitive.name == "dynamic_update_slice"
+    return _name(operation) == "dynamic_update_slice"
 
 
 def _read_once(listing: _operations.Listing) -> set[int]:
     """The values whose names stand only once in the statements."""
     counts = Counter(output for output in listing.outputs if isinstance(output, int))
     for operation in listing.operations:
-        repeats = operation.equation.primitive.name in ("max", "min", "broadcast_in_dim")
+        repeats = _name(operation) in ("max", "min", "broadcast_in_dim", "square")
         counts.update([o for o in operation.operands if isinstance(o, int)] * (1 + repeats))
     return {number for number, count in counts.items() if count == 1}
 

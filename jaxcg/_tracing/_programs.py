@@ -4,6 +4,7 @@ A function's identity is no key: what it closes over may have changed. So each c
 user's functions, and passes their data to the compiled program as arguments.
 """
 
+import contextlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -69,6 +70,11 @@ class Traced:
     def __call__(self, *args: Any) -> Any:
         """What the function returns."""
         return _closure.evaluate(self.body.jaxpr, _tree.structure(self.returns), self.data, *args)
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether it prints, names an axis or uses a reference."""
+        return bool(self.body.jaxpr.effects)
 
     @property
     def returns(self) -> Any:
@@ -163,10 +169,13 @@ def _open_calls(
     return [*map(read, jaxpr.outvars)]
 
 
-def compiled(function: Callable[..., T], static: Hashable, *arguments: Any) -> Callable[..., T]:
+def compiled(
+    function: Callable[..., T], static: Hashable, *arguments: Any, donates: int | None = None
+) -> Callable[..., T]:
     """`function(static, ...)`, jitted. The function is one of ours, and has no closure.
 
-    The arguments must include every `Traced` that it will be called with.
+    The arguments must include every `Traced` that it will be called with. It may overwrite
+    the one whose number is `donates`.
     """
 
     def make() -> Callable[..., T]:
@@ -174,9 +183,9 @@ def compiled(function: Callable[..., T], static: Hashable, *arguments: Any) -> C
             return function(static, *arguments)
 
         program.__name__ = function.__name__
-        return jax.jit(program)
+        return jax.jit(program, donate_argnums=donates)
 
-    return _kept((function, static), arguments, make)
+    return _kept((function, static, donates), arguments, make)
 
 
 def call(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
@@ -185,16 +194,28 @@ def call(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
 
 
 def call_quietly(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
-    """`call`, with no derivatives and no alarm for NaN, which stands for what does not exist."""
-    fixed = jax.tree.map(lambda a: lax.stop_gradient(a) if _checks.is_traced(a) else a, arguments)
-    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+    """`call`, `quietly` and with no derivatives."""
+    fixed = jax.tree.map(_held_fixed, arguments)
+    with quietly():
         return call(function, static, *fixed)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Run our programs compiled, and with no alarm for NaN: it stands for what does not exist."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+        yield
+
+
+def _held_fixed(leaf: Any) -> Any:
+    is_array = _checks.is_traced(leaf) and isinstance(jax.typeof(leaf), jax.core.ShapedArray)
+    return lax.stop_gradient(leaf) if is_array else leaf
 
 
 def on_host(function: Callable[..., Any], *examples: Any) -> _on_host.Translated:
     """One of our functions in NumPy, for arguments with the shapes and types of these."""
     types = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(examples))
-    key = function, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    key = function, types, _checks.has_x64()
     return _kept(key, examples, lambda: _on_host.translate(function, *examples))
 
 

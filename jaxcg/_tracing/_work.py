@@ -11,19 +11,21 @@ _VIEWS = ("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squee
 _FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")
 
 
-def estimate(jaxpr: Any) -> float:
-    """The number of entries that one evaluation computes."""
-    return sum(map(_of_equation, jaxpr.eqns))
+def estimate(jaxpr: Any, unknown: float = 0) -> float:
+    """The entries that one evaluation computes, and `unknown` for each open loop or callback."""
+    return sum(_of_equation(equation, unknown) for equation in jaxpr.eqns)
 
 
-def _of_equation(equation: Any) -> float:
+def _of_equation(equation: Any, unknown: float) -> float:
     name, options = equation.primitive.name, equation.params
     shapes: list[Any] = [
         getattr(atom.aval, "shape", ()) for atom in [*equation.invars, *equation.outvars]
     ]
-    if inner := [*map(estimate, inner_jaxprs(equation))]:
+    if name.endswith("callback"):
+        return max([unknown, *map(math.prod, shapes)])
+    if inner := [estimate(jaxpr, unknown) for jaxpr in inner_jaxprs(equation)]:
         trips = {"scan": options.get("length"), "while": _TRIPS}.get(name, 1)
-        return trips * (max(inner) if name == "cond" else sum(inner))
+        return trips * (max(inner) if name == "cond" else sum(inner)) + unknown * (name == "while")
     if name == "dot_general":
         summed = math.prod(shapes[0][axis] for axis in options["dimension_numbers"][0][0])
         return max(math.prod(shapes[-1]) * summed / _IN_A_PRODUCT, *map(math.prod, shapes))

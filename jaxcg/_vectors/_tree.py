@@ -72,6 +72,7 @@ def has_one_device() -> bool:
     return jax.device_count() == 1
 
 
+@functools.partial(jax.jit, static_argnums=0, inline=True)  # Or each eager call would compile.
 def _reduce_together(combine: Callable[[Array, Array], Array], arrays: list[Array]) -> list[Array]:
     """Reduce arrays of one shape in one pass, from zero."""
     zeros, axes = [jnp.zeros((), array.dtype) for array in arrays], tuple(range(arrays[0].ndim))
@@ -133,6 +134,14 @@ def rows_times(matrix: Array, vector: Array) -> Array:
     return jax.vmap(contract, (0, None))(matrix, vector)
 
 
+def rows_times_two(matrix: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """A real symmetric matrix times each of two vectors. A large one is read only once."""
+    if a.size <= _SHORT:
+        return rows_times(matrix, a), rows_times(matrix, b)
+    both = jnp.matmul(jnp.stack([a, b]), matrix, precision=lax.Precision.HIGHEST)
+    return both[0], both[1]
+
+
 def flatten(tree: Tree) -> Array:
     """All entries as one real vector; a complex one is two."""
     parts = ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,) for a in jax.tree.leaves(tree))
@@ -172,7 +181,7 @@ def peaks(*trees: Tree) -> list[Array]:
     """The max-norms of several trees of one layout; NaN for one that holds NaN."""
     dtype = real_dtype(trees)
     leaves = zip(*map(jax.tree.leaves, trees), strict=True)
-    by_leaf = [_largest([jnp.abs(a).astype(dtype) for a in arrays]) for arrays in leaves]
+    by_leaf = [_largest([_modulus(a).astype(dtype) for a in arrays]) for arrays in leaves]
     return [functools.reduce(jnp.maximum, column) for column in zip(*by_leaf, strict=True)]
 
 
@@ -181,10 +190,16 @@ def peak(tree: Tree) -> Array:
     return lax.optimization_barrier(peaks(tree, tree))[0]
 
 
+def _modulus(entries: Array) -> Array:
+    return jnp.abs(entries) if jnp.iscomplexobj(entries) else jnp.asarray(entries)
+
+
 def _largest(sizes: list[Array]) -> list[Array]:
-    # Numbers with no sign are ordered as their bits are, and NaN comes last.
+    # Numbers with no sign are ordered as their bits are, and NaN comes last. The sign is cleared
+    # here, and not by `abs`, which on a GPU leaves that of a NaN set.
     dtype = sizes[0].dtype
     bits = [lax.bitcast_convert_type(size, f"int{8 * dtype.itemsize}") for size in sizes]
+    bits = [entries & jnp.iinfo(entries.dtype).max for entries in bits]
     if has_one_device():  # On a CPU, this is four times faster than a floating-point maximum.
         found = _reduce_together(lax.max, bits)
     else:
