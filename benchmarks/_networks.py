@@ -21,7 +21,7 @@ def network(widths: Sequence[int], weights: Array, points: Array) -> Array:
     for layer, (fan_in, fan_out) in enumerate(itertools.pairwise(widths)):
         mine, weights = jnp.split(weights, [(fan_in + 1) * fan_out])
         mine = mine.reshape(fan_in + 1, fan_out)
-        points = (jnp.tanh(points) if layer else points) @ mine[1:] + mine[0]
+        points = (jnp.tanh(points) if layer else points) @ mine[1:] + mine[:1]
     return points[:, 0]
 
 
