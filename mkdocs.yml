@@ -15,6 +15,7 @@ nav:
   - recipes.md
   - choosing.md
   - bounds.md
+  - manifolds.md
   - rules.md
   - stopping.md
   - long-runs.md
@@ -23,6 +24,7 @@ nav:
   - batching.md
   - new-rule.md
   - migrating.md
+  - libraries.md
   - problems.md
   - performance.md
   - papers.md

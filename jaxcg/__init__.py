@@ -1,6 +1,6 @@
 """Nonlinear conjugate gradient for JAX."""
 
-from jaxcg import _released, benchmark, beta, directions, line_search, methods, problems
+from jaxcg import _released, benchmark, beta, directions, line_search, manifolds, methods, problems
 from jaxcg._derivatives._linear_solve import LinearSolve
 from jaxcg._drivers._covariance import Covariance, covariance
 from jaxcg._drivers._minimize import minimize
@@ -11,6 +11,7 @@ from jaxcg._drivers._stepwise_cg import stepwise_cg
 from jaxcg._outputs._history import History, plot_convergence
 from jaxcg._outputs._result import Iterate, Result
 from jaxcg._solver._status import Status
+from jaxcg._vectors._precondition import LocalPreconditioner
 
 _released.register()
 
@@ -21,6 +22,7 @@ __all__ = [
     "History",
     "Iterate",
     "LinearSolve",
+    "LocalPreconditioner",
     "Result",
     "Status",
     "benchmark",
@@ -28,6 +30,7 @@ __all__ = [
     "covariance",
     "directions",
     "line_search",
+    "manifolds",
     "methods",
     "minimize",
     "nonlinear_cg",

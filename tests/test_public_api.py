@@ -31,7 +31,7 @@ def describe_class(name, kind):
     fields = (
         [field.name for field in dataclasses.fields(kind)]
         if hasattr(kind, "__dataclass_fields__")
-        else kind._fields
+        else getattr(kind, "_fields", ())
     )
     yield name if any(field.startswith("_") for field in fields) else name + bare(kind)
     for attribute, member in vars(kind).items():

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._geometry._space import Space
 from jaxcg._vectors import _tree
-from jaxcg._vectors._box import Box
 from jaxcg._vectors._tree import Tree
 
 ROUNDINGS = 4  # A result of several operations is uncertain by a few units in its last place.
@@ -20,15 +20,22 @@ class Site(NamedTuple):
     f: Array
     g: Tree
     sizes: Tree  # The magnitude of each unknown.
-    box: Box | None
+    space: Space
 
     def free(self, vector: Tree) -> Tree:
-        """The vector without the entries that are held on a bound."""
-        return vector if self.box is None else self.box.project(self.x, self.g, vector)
+        """The part of the vector that counts here."""
+        return self.space.free(self.x, self.g, vector)
 
     def feasible(self, d: Tree) -> Tree:
-        """The direction without the entries that cannot move along it."""
-        return d if self.box is None else _tree.without(self.box.blocks(self.x, d), self.free(d))
+        """The part of the direction that can be followed."""
+        return self.space.feasible(self.x, self.g, d)
+
+    def generous(self) -> "Site":
+        """With the sizes by which to call f flat: an unknown may be near 0 by chance."""
+        least = jnp.minimum(_tree.peak(self.sizes), 1)
+        return self._replace(
+            sizes=jax.tree.map(lambda a: jnp.maximum(a, least.astype(a.dtype)), self.sizes)
+        )
 
     def extent(self, d: Tree) -> Array:
         """The most that this step changes an unknown, relative to its magnitude."""
@@ -63,7 +70,10 @@ class Straddle(NamedTuple):
 
     def product(self, site: Site, g_ahead: Tree, g_behind: Tree) -> Tree:
         """H v from JAX's gradients at the two, or 0 if they disagree with x on the curvature."""
-        g_ahead, g_behind = (site.free(_tree.conj(g)) for g in (g_ahead, g_behind))
+        g_ahead, g_behind = (
+            site.space.gradient_nearby(site.x, site.g, point, _tree.conj(g))
+            for point, g in ((self.ahead, g_ahead), (self.behind, g_behind))
+        )
         rise, fall = (_tree.subtract(g, site.free(site.g)) for g in (g_ahead, g_behind))
         rise, fall = _tree.dots((self.v, rise), (self.v, fall))
         is_noise = self.is_centred & (ROUNDINGS * abs(rise + fall) > abs(rise - fall))
@@ -73,21 +83,9 @@ class Straddle(NamedTuple):
 
 def straddle(site: Site, v: Tree, accuracy: float) -> Straddle:
     """The points, a step away that balances truncation against the gradient's relative error."""
-    sizes, fraction = site.sizes, accuracy ** (1 / 3)
-    if site.box is not None:
-        sizes = jax.tree.map(
-            lambda size, low, high: jnp.where(
-                low < high, jnp.minimum(size, (high - low) / (2 * fraction)), size
-            ),
-            *(sizes, site.box.lower, site.box.upper),
-        )
-    extent = site._replace(sizes=sizes).extent(v)
+    space, fraction = site.space, accuracy ** (1 / 3)
+    extent = site._replace(sizes=space.widths(site.sizes, fraction)).extent(v)
     length = fraction / jnp.where(extent > 0, extent, 1)
-    half = _tree.scale(length, v)
-    if site.box is None:
-        ahead, behind = (_tree.add_scaled(site.x, sign, half) for sign in (1, -1))
-        return Straddle(ahead, behind, v, 2 * length, jnp.bool_(True))
-    inner = site.box.shrunk_by(jax.tree.map(abs, half))
-    centre = inner.clip(site.x)
-    ahead, behind = (site.box.clip(_tree.add_scaled(centre, sign, half)) for sign in (1, -1))
-    return Straddle(ahead, behind, v, 2 * length, ~inner.excludes(site.x))
+    centre, is_centred = space.centre(site.x, _tree.scale(length, v))
+    ahead, behind = (space.move(centre, _tree.scale(sign * length, v)) for sign in (1, -1))
+    return Straddle(ahead, behind, v, 2 * length, is_centred)

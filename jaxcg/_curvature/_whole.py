@@ -70,24 +70,24 @@ def curvature(site: Site, rows: Array, noise: Array, accuracy: float) -> Curvatu
         newton_gain=jnp.where(found.is_finite, jnp.sum(slopes * lengths) / 2, jnp.nan),
         lowest_direction=_tree.unflatten(found.directions[0], site.x),
         lowest=jnp.where(lowest < -found.resolution, lowest, 0),
-        is_flat=jnp.any(is_flat(site, found, noise)) & found.is_finite,
+        is_flat=jnp.any(_is_flat(site.generous(), found, noise)) & found.is_finite,
         products=jnp.int32(len(rows)),
     )
 
 
-def is_flat(site: Site, found: Spectrum, noise: Array) -> Array:
+def _is_flat(site: Site, found: Spectrum, noise: Array) -> Array:
     """Along which directions curvature is unresolved, or x can move by its own size unnoticed."""
     extents = jax.vmap(lambda row: site.extent(_tree.unflatten(row, site.x)))(found.directions)
     return (found.values <= found.resolution) | (found.values <= 2 * noise * extents * extents)
 
 
 def free_rows(site: Site, matrix: Array) -> Array:
-    """Each row without the entries that are held."""
+    """Each row without the part that does not count."""
 
     def free(row: Array) -> Array:
         return _tree.flatten(site.free(_tree.unflatten(row, site.x))).astype(row.dtype)
 
-    return matrix if site.box is None else jax.vmap(free)(matrix)
+    return jax.vmap(free)(matrix)
 
 
 def _length(array: Array) -> Array:

@@ -73,7 +73,8 @@ def product(
     def by_autodiff(v: Tree) -> Tree:
         assert exact is not None
         # Otherwise XLA keeps all that depends on x alone, for the whole loop of products.
-        return site.free(_tree.conj(exact(*lax.optimization_barrier((site.x, v)))))
+        plain = _tree.conj(exact(*lax.optimization_barrier((site.x, v))))
+        return site.space.hessian_times(site.x, site.g, v, plain)
 
     return by_differences if exact is None else by_autodiff
 

@@ -21,7 +21,6 @@ from jaxcg._inputs._options import Options
 from jaxcg._outputs import _checkpoint, _history, _result
 from jaxcg._outputs._progress import Bar
 from jaxcg._outputs._result import Iterate, Outputs, Result
-from jaxcg._solver import _path
 from jaxcg._solver._setup import Limits, Setup
 from jaxcg._tracing import _closure, _programs, _work
 from jaxcg._tracing._closure import Closure
@@ -87,6 +86,7 @@ def _with_derivatives(
         _implicit.Solution(result.x, result.fun, result.aux),
         face.restrict(objective, result.x) if face else objective,
         options.trace_preconditioner(result.x),
+        options.manifold and options.manifold.trace("project", result.x),
         linear_solve,
     )
     return dataclasses.replace(result, x=face.place(x) if face else x, fun=fun, aux=aux)
@@ -96,8 +96,8 @@ def _show_the_start(objective: Objective, closure: Closure, setup: Setup, x0: Tr
     """For someone who is debugging, evaluate at x0 outside the compiled loop too."""
     settings: Any = jax.config
     is_debugging = settings.jax_debug_nans or settings.jax_debug_infs or settings.jax_disable_jit
-    if is_debugging and not _checks.any_traced(closure.data, x0, setup.box):
-        objective(_path.inside(setup, x0))
+    if is_debugging and not _checks.any_traced(closure.data, x0, setup.space):
+        objective(setup.space.nearest(x0))
 
 
 def _trace_callback(

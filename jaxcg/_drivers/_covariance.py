@@ -15,6 +15,7 @@ from jaxcg._curvature import _site, _whole
 from jaxcg._curvature._site import Site
 from jaxcg._drivers import _check, _host_check
 from jaxcg._drivers._check import Check
+from jaxcg._geometry._bounded import space_of
 from jaxcg._inputs import _bounds, _objective, _python_objective, _unknowns
 from jaxcg._inputs._objective import Evaluation, Objective
 from jaxcg._inputs._python_objective import PythonObjective
@@ -131,7 +132,7 @@ def _on_host(given: Objective, x: Tree, box: Box | None) -> Covariance:
 
 def _site_at(x: Tree, seen: Evaluation, box: Box | None) -> Site:
     value = jnp.asarray(seen.value, _tree.real_dtype((x, seen.value)))
-    return Site(x, value, seen.grad, _site.magnitudes(x, x), box)
+    return Site(x, value, seen.grad, _site.magnitudes(x, x), space_of(box))
 
 
 def _refined(site: Site, rows: Array) -> Site:

@@ -8,7 +8,9 @@ from typing import Any, Literal
 from jaxcg._base import _checks
 from jaxcg._derivatives._linear_solve import LinearSolve
 from jaxcg._drivers import _compiled, _python_loop, _unresponsive
-from jaxcg._inputs import _bounds, _objective, _options, _python_objective, _unknowns
+from jaxcg._geometry._manifolds import Manifold
+from jaxcg._inputs import _objective, _options, _python_objective, _unknowns
+from jaxcg._inputs._differences import Differences
 from jaxcg._inputs._options import Options
 from jaxcg._inputs._python_objective import PythonObjective
 from jaxcg._outputs import _checkpoint, _history
@@ -34,6 +36,7 @@ def minimize(
     method: str | Method | None = None,
     line_search: str | LineSearch | None = None,
     bounds: tuple[Tree, Tree] | None = None,
+    manifold: Manifold | Tree | None = None,
     gtol: float | None = None,
     rtol: float = 0.0,
     norm: float = math.inf,
@@ -71,6 +74,8 @@ def minimize(
             `"armijo"`, `"andrei"`, `"conmin"`, or one from `jaxcg.line_search` with options.
         bounds: `(lower, upper)`, each None, a number, or a pytree that fits `x0`. Nothing outside
             them is evaluated, and g below is then the projected gradient.
+        manifold: One of `jaxcg.manifolds`, or a pytree of them that fits `x0`, with None for a free
+            leaf. Nothing off it is evaluated, and g below is then the gradient along it.
         gtol: Success is ‖g‖ ≤ max(gtol, rtol ‖g0‖). With neither given, it is that a Newton step
             would gain no more than rounding hides, whatever the units of f and x.
         rtol: See `gtol`, which is then 1e-6 in float64 and 1e-4 in float32 unless given.
@@ -83,7 +88,8 @@ def minimize(
             ones.
         has_aux: Whether `fun` returns `(value, aux)`.
         precondition: A symmetric positive definite approximation of the inverse Hessian: a
-            function from g to H⁻¹g, or its diagonal in the structure of `x0`.
+            function from g to H⁻¹g, or its diagonal in the structure of `x0`. For one that depends
+            on x, see `LocalPreconditioner`.
         callback: Is given an `Iterate` after each iteration and returns True to stop. It is traced,
             unless `jit` is False.
         progress: Show a progress bar.
@@ -107,14 +113,22 @@ def minimize(
     with _unknowns.precision(jit):
         x, held = _unknowns.split_start(x0)
         precondition = held.select(precondition)
-        box = _bounds.read(bounds, x, held, precondition)
+        box, curved = _options.region(bounds, manifold, x, held, precondition)
+        if curved is not None:
+            curved.check_start(x)
     _check_options(fun, callback, norm, linear_solve)
     jac = _python_objective.read_jac(jac, jit)
+    if curved is not None and isinstance(jac, Differences):
+        raise ValueError(
+            "Finite differences would evaluate fun off the manifold. With jit=False, pass jac: the "
+            "plain gradient, which need not be projected."
+        )
     _precondition.check(precondition, x)
     options = Options(
         method=chosen,
         precondition=precondition,
         box=box,
+        manifold=curved,
         gtol=None if gtol is None else _options.tolerance("gtol", gtol),
         rtol=_options.tolerance("rtol", rtol),
         norm=float(norm),

@@ -11,7 +11,9 @@ from jax import Array, lax
 
 from jaxcg._base import _checks
 from jaxcg._drivers import _stages
-from jaxcg._inputs import _bounds, _optax_arguments
+from jaxcg._geometry._manifolds import Manifold
+from jaxcg._geometry._space import Space
+from jaxcg._inputs import _optax_arguments, _options
 from jaxcg._inputs._objective import Objective
 from jaxcg._inputs._options import Options
 from jaxcg._inputs._unknowns import split_params
@@ -25,7 +27,6 @@ from jaxcg._solver._setup import Setup
 from jaxcg._tracing import _programs
 from jaxcg._tracing._programs import Traced
 from jaxcg._vectors import _precondition, _tree
-from jaxcg._vectors._box import Box
 from jaxcg._vectors._tree import Tree
 
 STATE_VERSION = 1
@@ -50,6 +51,7 @@ def nonlinear_cg(
     line_search: str | LineSearch | None = None,
     precondition: Callable[[Tree], Tree] | Tree | None = None,
     bounds: tuple[Tree, Tree] | None = None,
+    manifold: Manifold | Tree | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear conjugate gradient with its line search, as a drop-in for `optax.lbfgs()`.
 
@@ -79,7 +81,9 @@ def nonlinear_cg(
         x, held = split_params(params)
         if _tree.size(x):
             _precondition.check(precondition, x)
-        box = _bounds.read(bounds, x, held, precondition)
+        box, curved = _options.region(bounds, manifold, x, held, precondition)
+        if curved is not None:
+            curved.check_start(x)
         solver = _step.blank(direction_of(chosen), x, _tree.real_dtype(x))
         return NonlinearCGState(
             version=jnp.int32(STATE_VERSION),
@@ -114,8 +118,8 @@ def nonlinear_cg(
         passed = held.select(updates)
         passed = passed if _checks.has_layout(passed, x) else grad
         objective = Objective(_call_with, None, False, (value_fn, keywords), held).trace(x)
-        box = _bounds.read(bounds, x, held, precondition)
-        arguments = Options(chosen, precondition, box).setup(x), _programs.capture(objective)
+        region = _options.region(bounds, manifold, x, held, precondition)
+        arguments = Options(chosen, precondition, *region).setup(x), _programs.capture(objective)
         step, state = _programs.call(_iterate, None, *arguments, state, x, value, grad, passed)
         return _optax_arguments.as_updates(step, updates, held), state
 
@@ -150,7 +154,10 @@ def _iterate(
     # Another value than the last step found means that the caller changed params or the objective.
     is_new = _health.differs(stored.solver.health, value, stored.solver.f, setup.eps)
     is_new |= stored.count == 0
-    origin, value = _in_box(setup.box, x, stored.solver.x, value, is_new)
+    origin = (
+        x if stored.solver.x is None else _tree.where(is_new, x, _meant(setup, x, stored.solver.x))
+    )
+    value = jnp.where(setup.space.excludes(x), jnp.nan, value)  # The update is spent on getting in.
     at = steer(stored.solver._replace(x=origin, g=free(grad)))
     phase = jnp.where(is_new, jnp.int32(Phase.START), jnp.int32(Phase.CHECK))
     before = _stages.advance(setup, _advance.resume(setup, at, value, value, phase), value, at.g)
@@ -168,11 +175,11 @@ def _iterate(
     after = _stages.conclude(setup, searched, free(gradient)).at
 
     length = jnp.where(before.is_running, after.last_step, 0)
-    if setup.box is None:
+    if type(setup.space) is Space:  # A difference of two points would lose digits.
         step = _tree.scale(length, before.at.heading.d)
         step = _tree.where(length > 0, step, _tree.zeros_like(step))
     else:
-        step = setup.box.update_to(x, after.x)
+        step = setup.space.update_to(x, after.x)
     return step, NonlinearCGState(
         version=stored.version,
         count=optax.safe_increment(stored.count),
@@ -180,16 +187,14 @@ def _iterate(
         grad=_tree.conj(_tree.where(length > 0, gradient, grad)),
         learning_rate=length,
         num_linesearch_steps=after.nfev - at.nfev,
-        solver=after._replace(x=None if setup.box is None else after.x, g=None),
+        solver=after._replace(x=None if stored.solver.x is None else after.x, g=None),
     )
 
 
-def _in_box(
-    box: Box | None, x: Tree, meant: Tree, value: Array, is_new: Array
-) -> tuple[Tree, Array]:
-    """Where the search begins, and the value there. NaN spends the update on entering the box."""
-    if box is None:
-        return x, value
-    # The caller's sum may have fallen a rounding short of a bound that the last search reached.
-    snapped = jax.tree.map(jnp.where, box.touches(meant), meant, x)
-    return _tree.where(is_new, x, snapped), jnp.where(box.excludes(x), jnp.nan, value)
+def _meant(setup: Setup, x: Tree, reached: Tree) -> Tree:
+    """The caller's sum, where it may have fallen a rounding short of a bound that was reached."""
+    ones = jax.tree.map(jnp.ones_like, x)
+    up, down = (setup.space.unheld(reached, _tree.scale(sign, ones), ones) for sign in (1, -1))
+    return jax.tree.map(
+        lambda up, down, *points: jnp.where(up * down == 0, *points), up, down, reached, x
+    )

@@ -9,7 +9,8 @@ import optax
 from jax import Array
 
 from jaxcg._drivers import _stages
-from jaxcg._inputs import _bounds, _optax_arguments
+from jaxcg._geometry._manifolds import Manifold
+from jaxcg._inputs import _optax_arguments, _options
 from jaxcg._inputs._options import Options
 from jaxcg._inputs._skeleton import Skeleton
 from jaxcg._inputs._unknowns import split_params
@@ -19,7 +20,7 @@ from jaxcg._parts._method import Method
 from jaxcg._parts._methods import resolve
 from jaxcg._parts._rule import BetaFunction
 from jaxcg._parts._searches import LineSearch
-from jaxcg._solver import _advance, _health, _path
+from jaxcg._solver import _advance, _health, _search
 from jaxcg._solver._records import Iteration, Phase, Reading, Search, State
 from jaxcg._solver._setup import Setup
 from jaxcg._tracing import _programs
@@ -63,6 +64,7 @@ def stepwise_cg(
     line_search: str | LineSearch | None = None,
     precondition: Callable[[Tree], Tree] | Tree | None = None,
     bounds: tuple[Tree, Tree] | None = None,
+    manifold: Manifold | Tree | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear conjugate gradient for a training loop that hands over only gradients.
 
@@ -88,13 +90,18 @@ def stepwise_cg(
     chosen = dataclasses.replace(resolve(beta, method, line_search), interpolate=False)
 
     def options(x: Tree, held: Skeleton) -> Options:
-        return Options(chosen, precondition, _bounds.read(bounds, x, held, precondition))
+        return Options(
+            chosen, precondition, *_options.region(bounds, manifold, x, held, precondition)
+        )
 
     def init(params: Tree) -> StepwiseCGState:
         x, held = split_params(params)
         if _tree.size(x):
             _precondition.check(precondition, x)
-        solver = _advance.start(options(x, held).setup_for_start(x), x)
+        given = options(x, held)
+        if given.manifold is not None:
+            given.manifold.check_start(x)
+        solver = _advance.start(given.setup_for_start(x), x)
         return _stored(jnp.int32(0), solver, x)
 
     def update(
@@ -143,7 +150,7 @@ def _update(
     dtype, target = state.at.f.dtype, _advance.point(setup, state)
     value = None if value is None else jnp.asarray(value).astype(dtype)
     offsets = _tree.subtract(x, stored.expected_params), _tree.subtract(x, target)
-    free = _path.projected(setup, target, gradient)
+    free = setup.space.free(target, gradient, gradient)
     surprise, miss, steepness, *sizes = _tree.peaks(*offsets, free, target, state.at.x)
     slack = _ROUNDINGS * setup.eps * jnp.maximum(*sizes)
 
@@ -155,9 +162,9 @@ def _update(
 
     value = _value_from_slopes(setup, state, gradient) if value is None else value
     # Coming back from a far trial, the sum loses digits. One more update then makes up for them.
-    is_there = (is_new | (miss <= slack)) & ~_path.is_outside(setup, x)
+    is_there = (is_new | (miss <= slack)) & ~setup.space.excludes(x)
     state = _tree.where(is_there, _stages.advance(setup, state, value, gradient), state)
-    step = _path.update_to(setup, x, _advance.point(setup, state))
+    step = setup.space.update_to(x, _advance.point(setup, state))
     step = _tree.where(_tree.zero_if_finite(step) == 0, step, _tree.zeros_like(step))
     return step, _stored(optax.safe_increment(stored.count), state, _tree.add_scaled(x, 1, step))
 
@@ -165,7 +172,7 @@ def _update(
 def _value_from_slopes(setup: Setup, state: State, gradient: Tree) -> Array:
     """The trapezoid rule along the line, with f taken as 0 at the start of the solve."""
     search = state.search
-    slope, _ = _path.slopes(setup, state.at, search.step, gradient)
+    slope, _ = _search.slopes(setup, state.at, search.step, gradient)
     low = search.bracket.low
     estimate = low.value + _bracket.rise_by_slopes(low, Point(search.step, low.value, slope))
     is_known = ~state.is_on_line | state.is_in(Phase.RETURN)

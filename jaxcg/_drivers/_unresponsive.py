@@ -16,7 +16,7 @@ from jaxcg._solver._search import REACH
 
 def warn(result: Result, objective: Objective, options: Options) -> Result:
     """The result, after up to two more evaluations if it is flat at its start, and has no slope."""
-    if not options.ends_by_curvature or _checks.any_traced(result):
+    if not options.ends_by_curvature or options.manifold or _checks.any_traced(result):
         return result
     is_suspect = result.flat and result.nit == 0 and result.nfev + 2 <= options.maxfev
     if not is_suspect or any(leaf.any() for leaf in jax.tree.leaves(result.jac)):

@@ -42,6 +42,19 @@ def read(bounds: Any, x: Tree, held: Skeleton, precondition: Any = None) -> Box 
     return Box(_tree.structure(x).unflatten(lows), _tree.structure(x).unflatten(highs), is_valid)
 
 
+def bounded_leaves(bounds: Any, held: Skeleton) -> list[bool]:
+    """For each unknown leaf, whether it may have a finite bound. Without bounds, none is listed."""
+
+    def is_open(side: Any) -> bool:
+        leaves = jax.tree.leaves(side)
+        return not _checks.any_traced(leaves) and all(np.isinf(leaf).all() for leaf in leaves)
+
+    if bounds is None:
+        return []
+    sides = (_by_leaf("", side, held) for side in _two_sides(bounds, None))
+    return [not is_open(pair) for pair in zip(*sides, strict=True)]
+
+
 def from_scipy(bounds: Any, size: int) -> Any:
     """A `scipy.optimize.Bounds` or a sequence of pairs, in a form that `read` takes."""
     if bounds is None or hasattr(bounds, "lb"):
@@ -72,19 +85,15 @@ def _two_sides(bounds: Any, x: Tree) -> tuple[Any, Any]:
 def _by_leaf(name: str, side: Any, held: Skeleton) -> list[Any]:
     """A side's part for each unknown leaf. One number, or None, may stand for a whole subtree."""
     try:
-        parts = held.structure.flatten_up_to(side)
+        return held.at_gaps(held.structure.flatten_up_to(side))
     except (TypeError, ValueError):
-        whole = held.structure.unflatten([np.zeros(())] * len(held.leaves))
         try:
-            given, prefix = jax.tree.flatten(side, is_leaf=lambda node: node is None)
-            subtrees = zip(given, prefix.flatten_up_to(whole), strict=True)  # type: ignore[attr-defined]
+            return held.spread(side, lambda node: node is None)
         except (TypeError, ValueError):
             raise ValueError(
                 f"The {name} bound must be None, a number, or a pytree that fits x0, "
                 f"{held.structure!s:.200}, but has {_checks.layout(side)}."
             ) from None
-        parts = [part for part, subtree in subtrees for _ in jax.tree.leaves(subtree)]
-    return [part for part, fixed in zip(parts, held.leaves, strict=True) if fixed is None]
 
 
 def _interval(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any, Any]:

@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base import _checks
-from jaxcg._inputs import _skeleton
+from jaxcg._geometry._bounded import space_of
+from jaxcg._geometry._space import Space
+from jaxcg._inputs import _bounds, _manifold, _skeleton
+from jaxcg._inputs._manifold import Product
+from jaxcg._inputs._skeleton import Skeleton
 from jaxcg._parts._directions import Direction
 from jaxcg._parts._method import Method
 from jaxcg._parts._rule import Rule
@@ -29,6 +33,7 @@ class Options:
     method: Method
     precondition: Any = None
     box: Box | None = None
+    manifold: Product | None = None
     gtol: Any = 0.0
     rtol: Any = 0.0
     norm: float = math.inf
@@ -50,7 +55,7 @@ class Options:
         method, beta = _split_rule(self.method, x, dtype)
         return Setup(
             precondition=self._preconditioner(x),
-            box=self.box,
+            space=self.space(x),
             beta=beta,
             limits=Limits(*tolerances, *counts),
             origin=None,
@@ -61,22 +66,38 @@ class Options:
             ends_by_curvature=self.ends_by_curvature,
         )
 
+    def space(self, x: Tree) -> Space:
+        """The geometry for unknowns of these types."""
+        flat = space_of(self.box)
+        return flat if self.manifold is None else self.manifold.within(flat, x)
+
     def setup_for_start(self, x: Tree) -> Setup:
         """A setup that serves to make a first state, and traces none of the user's functions."""
         is_rule = not isinstance(self.method.direction, Direction)
         method = dataclasses.replace(self.method, direction="hz") if is_rule else self.method
-        return Options(method, box=self.box).setup(x)
+        return Options(method, box=self.box, manifold=self.manifold).setup(x)
 
     def trace_preconditioner(self, x: Tree) -> Closure:
-        """P as a function of the gradient."""
-        return _skeleton.trace(
-            lambda given, g: _precondition.build(given, g)(g), self.precondition, x
-        )
+        """P as a function of x and the gradient."""
+
+        def apply(given: Any, x: Tree, g: Tree) -> Tree:
+            return _precondition.build(given, x).at(x)(g)
+
+        return _skeleton.trace(apply, self.precondition, x, x)
 
     def _preconditioner(self, x: Tree) -> Preconditioner:
         if not _precondition.is_function(self.precondition, x):
             return _precondition.build(self.precondition, x)
-        return _precondition.Function(_programs.capture(self.trace_preconditioner(x)))
+        return _precondition.Local(_programs.capture(self.trace_preconditioner(x)))
+
+
+def region(
+    bounds: Any, manifold: Any, x: Tree, held: Skeleton, precondition: Any
+) -> tuple[Box | None, Product | None]:
+    """The arguments `bounds=` and `manifold=`, checked."""
+    box = _bounds.read(bounds, x, held, precondition)
+    bounded = [] if manifold is None else _bounds.bounded_leaves(bounds, held)
+    return box, _manifold.read(manifold, held, bounded)
 
 
 def default_gtol(eps: float) -> float:

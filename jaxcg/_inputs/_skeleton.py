@@ -33,6 +33,17 @@ class Skeleton:
         whole = self.structure.unflatten(next(supply) if e is None else e for e in self.leaves)
         return whole if self.ties is None else self.ties.restore(whole)
 
+    def spread(self, prefix: Tree, is_leaf: Callable[[Any], bool]) -> list[Any]:
+        """For each gap, the leaf of a shallower tree that stands above it."""
+        whole = self.structure.unflatten([np.zeros(())] * len(self.leaves))
+        given, structure = jax.tree.flatten(prefix, is_leaf)
+        subtrees = zip(given, structure.flatten_up_to(whole), strict=True)  # type: ignore[attr-defined]
+        return self.at_gaps([part for part, tree in subtrees for _ in jax.tree.leaves(tree)])
+
+    def at_gaps(self, parts: Sequence[Any]) -> list[Any]:
+        """Of one part for each leaf, those of the gaps."""
+        return [part for part, fixed in zip(parts, self.leaves, strict=True) if fixed is None]
+
     def gather(self, gradient: Tree) -> Tree:
         """`select` for a gradient, where a tied unknown gets the sum over its places."""
         return self.select(gradient if self.ties is None else self.ties.add_up(gradient))

@@ -21,13 +21,13 @@ from jax import Array
 from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._directions import unchanged
 from jaxcg._parts._first_step import Opening
-from jaxcg._solver import _ending, _health, _path, _search, _shortcut, _step, _stopping
+from jaxcg._solver import _ending, _health, _search, _shortcut, _step, _stopping
 from jaxcg._solver._records import Iteration, Phase, Reading, Search, State
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._status import RETRY, RUNNING, SUSPENDED, Status
 from jaxcg._solver._stopping import Findings
 from jaxcg._vectors import _tree
-from jaxcg._vectors._products import StepProducts, finite_or
+from jaxcg._vectors._products import StepProducts
 from jaxcg._vectors._tree import Tree
 
 
@@ -39,9 +39,9 @@ def start(setup: Setup, x0: Tree) -> State:
 
 def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase: Array) -> State:
     """A state that names `at.x`, where f was last found to be `value`."""
-    at = at._replace(x=_path.inside(setup, at.x))
+    at = at._replace(x=setup.space.nearest(at.x))
     search = _search.begin(
-        _search.line_from(setup, at), jnp.zeros_like(at.f), _path.room(setup, at)
+        _search.line_from(setup, at), jnp.zeros_like(at.f), _search.room(setup, at)
     )
     reading = Reading(value, initial_norm, initial_norm, is_latest=jnp.bool_(False))
     checks = _ending.before_any_check(at.f) if setup.ends_by_curvature else None
@@ -50,7 +50,7 @@ def resume(setup: Setup, at: Iteration, value: Array, initial_norm: Array, phase
 
 def point(setup: Setup, state: State) -> Tree:
     """Where the objective is to be evaluated next; when the solve is done, where it ended."""
-    return _path.point(setup, state.at, state.search.step)
+    return _search.point(setup, state.at, state.search.step)
 
 
 def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
@@ -61,28 +61,33 @@ def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
 def judge(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
     """Take in one evaluation, and end the search or name its next trial."""
     at, step = state.at, state.search.step
-    slope, chord_slope = _path.slopes(setup, at, step, gradient)
+    slope, chord_slope = _search.slopes(setup, at, step, gradient)
     return _search.judge(setup, state, Point(step, value.astype(at.f.dtype), slope), chord_slope)
 
 
 def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     """If the search has ended: move, turn, and stop or begin the next. The gradient is its last."""
+    # Move to the end of the search, and take the inner products of that step.
     line = _search.line_from(setup, state.at)
     event = _what_happened(setup, state, line)
     x, g = _move(setup, state.at, event, gradient)
     p = _step.products(setup, state.at, line, event.end, x, g)
-    latest = _path.projected(setup, x, _tree.where(event.rested, gradient, g))
+    latest = _tree.where(event.in_place, gradient, g)
+    latest = setup.space.free(x, latest, latest)
     sizes, norm = _measure(setup, x, latest, p)
 
+    # Turn to the next direction, or restart.
     held = state.at._replace(x=x, g=g, heading=unchanged(state.at.heading))
-    free = _path.over_free_entries(setup, state.at, x, g, p)
+    # A bound ends conjugacy anyway, so only a direction with a memory needs the old x kept.
+    free = setup.space.as_taken(p, g, None if state.at.memory is None else state.at.x)
     at, extra = _update(setup, held, line, state.search, event, free)
     if setup.is_cautious and at.memory is not None:
         nearer = _search.within_reach(setup, at, sizes, jnp.sqrt(free.ss))
         at = at._replace(first_step=jnp.where(event.stepped, nearer, at.first_step))
-    is_latest = (event.rested & ~event.misled) | (event.has_moved & ~at.interpolated)
+    is_latest = (event.in_place & ~event.estimate_failed) | (event.has_moved & ~at.interpolated)
     at = _step.restart(setup, at, is_latest & (at.status == RETRY), sizes._replace(value=at.f))
 
+    # Stop, or begin the next search.
     reading = Reading(
         value=event.end.value,
         norm=norm,
@@ -111,15 +116,15 @@ class _Event(NamedTuple):
     end: Point  # Where the search ended. Its step is 0 unless x moves.
     beyond: Array  # How far that lies past the evaluated trial, as a fraction of it.
     stepped: Array  # A line search has ended.
-    rested: Array  # The evaluation was at x, and the next four are about it.
+    in_place: Array  # The evaluation was at x, and the next four are about it.
     adopts: Array  # It replaces the value and gradient that were held.
-    afresh: Array  # What was learned of the objective no longer counts.
+    resets: Array  # What was learned of the objective no longer counts.
     is_new: Array  # The objective is another one.
-    misled: Array  # Interpolating has led to a bad point.
+    estimate_failed: Array  # Interpolating has led to a bad point.
 
     @property
     def has_ended(self) -> Array:
-        return self.stepped | self.rested
+        return self.stepped | self.in_place
 
     @property
     def has_moved(self) -> Array:
@@ -129,33 +134,34 @@ class _Event(NamedTuple):
 def _what_happened(setup: Setup, state: State, line: Line) -> _Event:
     at, search = state.at, state.search
     stepped = search.has_ended & state.is_on_line
-    rested = search.has_ended & ~state.is_on_line & state.is_running
-    end, beyond, misled = search.best, jnp.zeros_like(at.f), jnp.bool_(False)
+    in_place = search.has_ended & ~state.is_on_line & state.is_running
+    end, beyond, estimate_failed = search.best, jnp.zeros_like(at.f), jnp.bool_(False)
 
     resumes = state.is_in(Phase.RESUMPTION)
     changed = _health.differs(at.health, end.value, state.reading.value, setup.eps)
-    is_new = rested & (state.is_in(Phase.START) | (resumes & changed))
-    afresh = is_new | (rested & resumes & (at.status >= 0))
+    is_new = in_place & (state.is_in(Phase.START) | (resumes & changed))
+    resets = is_new | (in_place & resumes & (at.status >= 0))
 
     if setup.method.interpolate:
         is_sound = jnp.isfinite(end.value) & jnp.isfinite(end.slope) & (end.value <= line.ceiling)
         is_first_check = ~resumes & at.interpolated & (at.quadratic_run != _shortcut.BARRED)
-        misled = rested & is_first_check & ~is_sound
+        estimate_failed = in_place & is_first_check & ~is_sound
         lowest, fraction = _shortcut.minimum(line.start, end)
         end, beyond = _tree.where(search.sufficed, (lowest, fraction - 1), (end, beyond))
-    adopts = afresh | (rested & ~misled & (state.is_in(Phase.CHECK) | (at.status == RETRY)))
+    adopts = resets | (
+        in_place & ~estimate_failed & (state.is_in(Phase.CHECK) | (at.status == RETRY))
+    )
     end = end._replace(step=jnp.where(stepped, end.step, 0))
-    return _Event(end, beyond, stepped, rested, adopts, afresh, is_new, misled)
+    return _Event(end, beyond, stepped, in_place, adopts, resets, is_new, estimate_failed)
 
 
 def _move(setup: Setup, at: Iteration, event: _Event, gradient: Tree) -> tuple[Tree, Tree]:
     """The new x and g."""
-    x = _path.point(setup, at, event.end.step)
+    x = _search.point(setup, at, event.end.step)
     if setup.method.interpolate:
-        x = _tree.where(event.misled, _path.inside(setup, setup.origin), x)
+        x = _tree.where(event.estimate_failed, setup.space.nearest(setup.origin), x)
         estimate = _tree.add_scaled(gradient, event.beyond, _tree.subtract(gradient, at.g))
-        if setup.box is not None:  # On a bound, a slope may be infinite.
-            estimate = jax.tree.map(finite_or, estimate, gradient)
+        estimate = setup.space.estimated(estimate, gradient)
         gradient = _tree.where(event.has_moved & (event.beyond != 0), estimate, gradient)
     return x, _tree.where(event.has_moved | event.adopts, gradient, at.g)
 
@@ -182,9 +188,9 @@ def _update(
     turned, extra = _step.turn(setup, at, line, search, p)
     memory = setup.direction.remember(event.stepped, turned.memory, at.memory)
 
-    at = _tree.where(event.adopts, _step.adopt(at, event.end, p.gg, event.afresh), at)
+    at = _tree.where(event.adopts, _step.adopt(at, event.end, p.gg, event.resets), at)
     if setup.method.interpolate:
-        at = _step.start_over(at, event.misled)
+        at = _step.start_over(at, event.estimate_failed)
     at, turned = at._replace(memory=memory), turned._replace(memory=memory)
     return _tree.where(event.stepped, turned, at), extra
 
@@ -197,7 +203,9 @@ def _stop_or_search(setup: Setup, state: State, sizes: Opening, g: Tree, has_mov
     reach = reach if at.memory is None else jnp.maximum(reach, at.first_step)
     search = _search.begin(_search.line_from(setup, at), reach, room)
     if setup.ends_by_curvature:
-        trigger = _ending.trigger(setup, state, _ending.leverage(at.x, g).astype(at.f.dtype))
+        trigger = _ending.trigger(
+            setup, state, _ending.relative_sensitivity(at.x, g).astype(at.f.dtype)
+        )
         found = found._replace(is_due_a_check=trigger.fires)
         search = search._replace(negligible=trigger.negligible)
     phase, status = _stopping.decide(setup, at, state.reading, found)
@@ -209,4 +217,4 @@ def _with_direction(setup: Setup, state: State, p: StepProducts, extra: Tree) ->
     """Form the direction, which until here was only named by its weights."""
     heading = state.at.heading
     at = state.at._replace(heading=heading._replace(d=heading.d.form(p.pg, p.d, extra)))
-    return state._replace(at=at, search=state.search._replace(room=_path.room(setup, at)))
+    return state._replace(at=at, search=state.search._replace(room=_search.room(setup, at)))

@@ -14,7 +14,7 @@ from jax import Array
 from jaxcg._curvature import _site, _whole
 from jaxcg._curvature._site import ROUNDINGS, Curvature, Site
 from jaxcg._parts._directions import Heading
-from jaxcg._solver import _health, _path, _search
+from jaxcg._solver import _health, _search
 from jaxcg._solver._records import Checks, Iteration, Phase, State, first_that_holds
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._status import RETRY, RUNNING, SUSPENDED, Status
@@ -40,7 +40,7 @@ def before_any_check(like: Array) -> Checks:
     return Checks(jnp.zeros_like(like), never, never, never, no, count, count, no)
 
 
-def leverage(x: Tree, g: Tree) -> Array:
+def relative_sensitivity(x: Tree, g: Tree) -> Array:
     """Σ |g x|: to first order, the most that f changes if each unknown does by its own size."""
     return _tree.total(jax.tree.leaves(jax.tree.map(lambda x, g: jnp.sum(abs(x * g)), x, g)), x)
 
@@ -54,8 +54,8 @@ def take_note(setup: Setup, state: State, stepped: Array) -> State:
     return state._replace(checks=checks._replace(jitter=jnp.where(stepped, jitter, checks.jitter)))
 
 
-def trigger(setup: Setup, state: State, lever: Array) -> Trigger:
-    """Whether to check this iterate, given its `leverage`."""
+def trigger(setup: Setup, state: State, sensitivity: Array) -> Trigger:
+    """Whether to check this iterate, given its `relative_sensitivity`."""
     assert state.checks is not None
     at, eps = state.at, setup.eps
     fallen, promised = _fallen(at), _promised(at)
@@ -65,14 +65,14 @@ def trigger(setup: Setup, state: State, lever: Array) -> Trigger:
     )
     # A slow solve gains little in each step, and may have as many before it as behind it.
     steps = (at.nit + 1).astype(at.f.dtype)
-    stalls = (promised <= eps * (height / steps + lever)) | (at.health.failures > 0)
+    stalls = (promised <= eps * (height / steps + sensitivity)) | (at.health.failures > 0)
     threshold = state.checks.threshold
     if _tree.real_size(at.x) <= _whole.MOST_ROWS:  # A whole Hessian is too dear to form in vain.
         threshold = jnp.minimum(threshold, jnp.maximum(_DIGITS * height, eps * fallen))
     is_small = promised * steps <= threshold
     # A start where f is level, or nearly 0, to half of its digits may be an earlier answer.
-    is_level = (lever > 0) & (
-        (lever <= eps**0.5 * abs(at.f)) | ((at.f > 0) & (at.f <= eps**0.5 * lever))
+    is_level = (sensitivity > 0) & (
+        (sensitivity <= eps**0.5 * abs(at.f)) | ((at.f > 0) & (at.f <= eps**0.5 * sensitivity))
     )
     stalls |= (at.nit == 0) & is_level
     fires = (
@@ -80,13 +80,13 @@ def trigger(setup: Setup, state: State, lever: Array) -> Trigger:
     )
     # Curvature has nothing to add on a fall without end, or a preconditioner that is not positive.
     fires &= (at.status != Status.UNBOUNDED.value) & ~(at.gg < 0)
-    return Trigger(fires, eps * (height + ROUNDINGS * lever))
+    return Trigger(fires, eps * (height + ROUNDINGS * sensitivity))
 
 
 def site(setup: Setup, state: State, start: Tree) -> Site:
     """Where the check is made. `start` is x at the beginning of the call."""
     at = state.at
-    return Site(at.x, at.f, at.g, _site.magnitudes(at.x, start), setup.box)
+    return Site(at.x, at.f, at.g, _site.magnitudes(at.x, start), setup.space)
 
 
 def noise(setup: Setup, state: State) -> Array:
@@ -121,7 +121,9 @@ def decide(setup: Setup, state: State, where: Site, found: Curvature, is_whole: 
     is_stuck = ~(last.value - at.f > hidden + last.jitter) & ~(gain < last.gain / 2)
     is_stuck &= last.went_down | ~goes_down
 
-    drifts = (extent > _DETERMINED) & (is_faint | (gain <= _DETERMINED * abs(at.f)))
+    drifts = (where.generous().extent(found.newton_step) > _DETERMINED) & (
+        is_faint | (gain <= _DETERMINED * abs(at.f))
+    )
     is_flat = found.is_flat | drifts
     is_resolved = is_whole & is_known & ~is_flat
     has_arrived = (is_spent & ~goes_down) | (is_stuck & is_faint)
@@ -155,8 +157,8 @@ def _is_level(setup: Setup, state: State) -> Array:
 
     That is so if rounding x disturbs f no more than rounding f does, or if f is as good as 0.
     """
-    f, lever = state.at.f, _leverage_at(setup, state)
-    return (lever <= abs(f)) | ((f >= 0) & (f <= noise(setup, state)))
+    f, sensitivity = state.at.f, _sensitivity_at(setup, state)
+    return (sensitivity <= abs(f)) | ((f >= 0) & (f <= noise(setup, state)))
 
 
 def _is_lost(setup: Setup, state: State) -> Array:
@@ -194,7 +196,7 @@ def _probe(
         quadratic_run=jnp.minimum(at.quadratic_run, 0),
         status=jnp.where(slope < 0, jnp.int32(RUNNING), RETRY),
     )
-    search = _search.begin(_search.line_from(setup, at), reach / factor, _path.room(setup, at))
+    search = _search.begin(_search.line_from(setup, at), reach / factor, _search.room(setup, at))
     search = search._replace(negligible=state.search.negligible)
     return state._replace(
         at=at, search=search, phase=jnp.int32(Phase.TRIAL), status=jnp.int32(RUNNING)
@@ -204,20 +206,19 @@ def _probe(
 def _downhill(where: Site, found: Curvature) -> Tree:
     """The direction of negative curvature, with the sign that descends or that a bound leaves."""
     d = found.lowest_direction
-    is_ahead = _tree.dot(where.free(where.g), d) <= 0
-    if where.box is not None:
-        ahead, back = (where.extent(where.feasible(_tree.scale(sign, d))) for sign in (1, -1))
-        is_ahead = jnp.where(ahead == back, is_ahead, ahead > back)
+    ahead, back = (where.feasible(_tree.scale(sign, d)) for sign in (1, -1))
+    slope, ahead, back = _tree.dots((where.free(where.g), d), (ahead, ahead), (back, back))
+    is_ahead = jnp.where(ahead == back, slope <= 0, ahead > back)
     return _tree.scale(jnp.where(is_ahead, 1, -1), d)
 
 
-def _leverage_at(setup: Setup, state: State) -> Array:
+def _sensitivity_at(setup: Setup, state: State) -> Array:
     at = state.at
-    return leverage(at.x, _path.projected(setup, at.x, at.g)).astype(at.f.dtype)
+    return relative_sensitivity(at.x, setup.space.free(at.x, at.g, at.g)).astype(at.f.dtype)
 
 
 def _scale(setup: Setup, state: State) -> Array:
-    return abs(state.at.f) + _leverage_at(setup, state)
+    return abs(state.at.f) + _sensitivity_at(setup, state)
 
 
 def _promised(at: Iteration) -> Array:

@@ -14,7 +14,7 @@ _NOISE_MARGIN = 10  # One observed jump in f underestimates the largest.
 _MAX_FAILURES = 3  # Searches in a row without progress.
 _PATIENCE = 500  # Evaluations without progress; as many again as it took to get there are allowed.
 _RECORD = 0.8  # Of the lowest g·g so far. Noise alone would set narrow records without end.
-_SINKING = 1e-3  # A fall in one step, relative to f.
+_FALLING = 1e-3  # A fall in one step, relative to f.
 _PINNED = 1e-3  # A bracket this narrow, relative to its step, has located what there is to find.
 
 
@@ -74,18 +74,23 @@ def judge(
         -line.start.slope * high.step <= plausible
     )
     by_rounding = nothing_to_gain & (high.value < jnp.inf) & (search.contradiction <= plausible)
-    plunged = value < -(jnp.abs(line.start.value) + promised) * eps**-2
-    runs_away = search.fell_to_infinity | (plunged & (high.value == jnp.inf))
+    is_unbounded = value < -(jnp.abs(line.start.value) + promised) * eps**-2
+    runs_away = search.fell_to_infinity | (is_unbounded & (high.value == jnp.inf))
     # Along a trough each line has a minimum, and f falls without end all the same.
-    has_sunk = value < -jnp.where(health.start_value == 0, 1, jnp.abs(health.start_value)) * eps**-2
-    still_sinks = (nfev > _PATIENCE) & (line.start.value - value > _SINKING * jnp.abs(value))
-    is_weary = nfev - health.record_nfev > _PATIENCE + health.record_nfev
+    is_far_below = (
+        value < -jnp.where(health.start_value == 0, 1, jnp.abs(health.start_value)) * eps**-2
+    )
+    still_falls = (nfev > _PATIENCE) & (line.start.value - value > _FALLING * jnp.abs(value))
+    has_stagnated = nfev - health.record_nfev > _PATIENCE + health.record_nfev
     return health, first_that_holds(
         (~accepted & runs_away, Status.UNBOUNDED),
-        (has_sunk & (still_sinks | is_weary | (failures >= _MAX_FAILURES)), Status.UNBOUNDED),
+        (
+            is_far_below & (still_falls | has_stagnated | (failures >= _MAX_FAILURES)),
+            Status.UNBOUNDED,
+        ),
         ((failures >= _MAX_FAILURES) & by_rounding, Status.PRECISION_LIMIT),
         (failures >= _MAX_FAILURES, Status.LINE_SEARCH_FAILED),
-        (is_weary, Status.PRECISION_LIMIT),
+        (has_stagnated, Status.PRECISION_LIMIT),
         (failed, RETRY),
         otherwise=RUNNING,
     )

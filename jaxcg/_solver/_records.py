@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._geometry._space import Ray
 from jaxcg._parts._bracket import Bracket, Point
 from jaxcg._parts._directions import Heading
 from jaxcg._vectors._tree import Tree
@@ -60,6 +61,11 @@ class Iteration(NamedTuple):
     nit: Array
     nfev: Array
     status: Array
+
+    @property
+    def ray(self) -> Ray:
+        """What the path of the next search depends on."""
+        return Ray(self.x, self.g, self.heading)
 
 
 class Search(NamedTuple):

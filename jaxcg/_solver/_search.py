@@ -1,5 +1,6 @@
 """The first part of `advance`: judge one trial, and choose the next. It is all scalars."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,7 @@ from jaxcg._solver import _health, _shortcut
 from jaxcg._solver._records import Iteration, Phase, Search, State, first_that_holds
 from jaxcg._solver._setup import Setup
 from jaxcg._vectors import _tree
+from jaxcg._vectors._tree import Tree
 
 REACH = 0.3  # Of the size of x: the longest first trial.
 _TRUST = 2.0  # Or this many times the last step, as a trust region grows.
@@ -35,6 +37,21 @@ def line_from(setup: Setup, at: Iteration) -> Line:
         first_step=first_step,
         max_step=jnp.minimum(max_step, setup.search.max_step),
     )
+
+
+def point(setup: Setup, at: Iteration, step: Array) -> Tree:
+    """The point at this step. At 0 it is x itself, whatever the direction holds."""
+    return _tree.where(step > 0, setup.space.move(at.x, _tree.scale(step, at.heading.d)), at.x)
+
+
+def slopes(setup: Setup, at: Iteration, step: Array, g: Tree) -> tuple[Array, Array]:
+    """The slope onwards from this step, where the gradient is g, and the slope at x towards it."""
+    return setup.space.slopes(at.ray, step, point(setup, at, step), g)
+
+
+def room(setup: Setup, at: Iteration) -> Array | None:
+    """The step at which the path from this iterate first bends."""
+    return jax.tree.map(lambda step: step.astype(at.f.dtype), setup.space.room(at.x, at.heading.d))
 
 
 def budget(setup: Setup, at: Iteration) -> Array:
@@ -175,8 +192,8 @@ def _next_phase(
         | (low.step >= line.max_step)
     )
     if setup.is_cautious:  # If f cannot tell the ends apart, shorter steps will show no more.
-        is_blind = (high.value == low.value) & (high.slope < 0)
-        exhausted |= is_blind & (now.trials > _shortcut.TRIALS_FROM_ESTIMATE)
+        is_unresolved = (high.value == low.value) & (high.slope < 0)
+        exhausted |= is_unresolved & (now.trials > _shortcut.TRIALS_FROM_ESTIMATE)
     if setup.ends_by_curvature:
         most_to_gain = -jnp.minimum(line.start.slope, low.slope) * now.bracket.width
         exhausted |= (now.trials >= _TRIALS_IN_NOISE) & (most_to_gain < now.negligible)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxcg._geometry._space import Space
 from jaxcg._parts._directions import Conjugate, Direction
 from jaxcg._parts._first_step import FIRST_STEPS
 from jaxcg._parts._method import Method, direction_of, search_of
 from jaxcg._parts._rule import Rule
 from jaxcg._parts._searches import LineSearch
-from jaxcg._vectors._box import Box
 from jaxcg._vectors._precondition import Preconditioner
 from jaxcg._vectors._tree import Tree
 
@@ -44,7 +44,7 @@ class Setup:
     """
 
     precondition: Preconditioner
-    box: Box | None
+    space: Space
     beta: Any
     limits: Limits
     origin: Tree

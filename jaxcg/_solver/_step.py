@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg._parts._bracket import Line, Point
 from jaxcg._parts._directions import Direction, Heading, steepest
 from jaxcg._parts._first_step import FIRST_STEPS, Opening, Past
-from jaxcg._solver import _health, _path, _shortcut
+from jaxcg._solver import _health, _shortcut
 from jaxcg._solver._records import Iteration, Search
 from jaxcg._solver._setup import Setup
 from jaxcg._solver._status import RETRY, RUNNING, Status
@@ -52,13 +52,7 @@ def products(setup: Setup, at: Iteration, line: Line, end: Point, x: Tree, g: Tr
         f_old=at.f,
         noise=line.noise,
     )
-    if setup.box is None:
-        return StepProducts(x, g, at.g, at.heading.d, known, setup.precondition)
-    new, old = (setup.box.project(x, g, gradient) for gradient in (g, at.g))
-    # A plain dot is quicker, but would store vectors that are made by masking others.
-    scaled = setup.precondition(new)
-    taken = _tree.dots((new, scaled), (old, scaled))
-    return StepProducts(x, new, old, at.heading.d, known, setup.precondition, taken)
+    return setup.space.products(at.ray, x, g, known, setup.precondition.at(x))
 
 
 def turn(
@@ -71,7 +65,7 @@ def turn(
     run = _shortcut.count(at.quadratic_run, line, search.best, p)
     due = setup.method.restart.is_due(p, at.age + 1, run)
     proposal = setup.direction.propose(p, at.memory, due)
-    proposed, extra, memory = _path.confine(setup, at.x, at.g, p, proposal)
+    proposed, extra, memory = setup.space.confine(p, at.g, proposal)
     refused = ~setup.method.restart.allows(proposed, p)
     heading = _tree.where(refused, steepest(p.gg), proposed)
 
@@ -97,15 +91,15 @@ def turn(
     ), extra
 
 
-def adopt(at: Iteration, seen: Point, gg: Array, afresh: Array) -> Iteration:
-    """Go on from an evaluation at x. With `afresh`, forget what was known of the objective."""
-    must_restart = afresh | ((at.status == RUNNING) & ~(seen.slope < 0))
+def adopt(at: Iteration, seen: Point, gg: Array, resets: Array) -> Iteration:
+    """Go on from an evaluation at x. With `resets`, forget what was known of the objective."""
+    must_restart = resets | ((at.status == RUNNING) & ~(seen.slope < 0))
     return at._replace(
         f=seen.value,
         gg=gg,
         heading=at.heading._replace(slope=seen.slope),
         interpolated=jnp.bool_(False),
-        health=_tree.where(afresh, _health.begin(seen.value, gg, at.nfev), at.health),
+        health=_tree.where(resets, _health.begin(seen.value, gg, at.nfev), at.health),
         status=jnp.where(must_restart, RETRY, at.status),
     )
 

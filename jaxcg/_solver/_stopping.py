@@ -40,8 +40,7 @@ def decide(setup: Setup, at: Iteration, reading: Reading, found: Findings) -> tu
         (_search.budget(setup, at) <= 0, Status.MAX_EVALUATIONS),
         otherwise=RUNNING,
     )
-    if setup.box is not None:
-        status = jnp.where(setup.box.is_valid, status, jnp.int32(Status.INVALID_BOUNDS))
+    status = jnp.where(setup.space.is_valid, status, jnp.int32(Status.INVALID_BOUNDS))
     ends = status != RUNNING
     phase = first_that_holds(
         (reading.is_latest & ends, Phase.DONE),

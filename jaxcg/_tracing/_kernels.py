@@ -10,6 +10,7 @@ XLA sets up a buffer for each of them at every run of the program.
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -40,6 +41,7 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
     @jax.jit
     @functools.wraps(function)
     def run(fixed: Any, state: T, *others: Any) -> T:
+        check_compiler()
         operations, outputs, values, _ = listing(
             lambda state, fixed, others: function(fixed, state, *others), state, fixed, others
         )
@@ -50,6 +52,23 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
         return _tree.structure(state).unflatten(jnp.asarray(_read(o, values)) for o in outputs)
 
     return run
+
+
+@functools.cache
+def check_compiler() -> None:
+    """Refuse a compiler that takes the reduction of equal elements to be one of them."""
+
+    def double(value: Array) -> Array:
+        return _as_reduction(lambda inputs: [2 * inputs[0]], [value], 0, [value.dtype])[0]
+
+    # A compiled program cannot be called inside the caller's trace, but a new thread has none.
+    with ThreadPoolExecutor(1) as pool:
+        found = pool.submit(lambda: float(jax.jit(double)(np.float32(3)))).result()
+    if found != 6:
+        raise RuntimeError(
+            f"The compiler of JAX {jax.__version__} does not run the body of a reduction as "
+            "written, and jaxcg's steps would do nothing. Upgrade jaxcg, or use an earlier JAX."
+        )
 
 
 def apart(values: Array) -> Array:

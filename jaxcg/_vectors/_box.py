@@ -50,9 +50,9 @@ class Box(NamedTuple):
         """Which entries the gradient presses against a bound."""
         return self.blocks(x, jax.tree.map(jnp.negative, g))
 
-    def project(self, x: Tree, g: Tree, vector: Tree = None) -> Tree:
-        """The gradient, or another vector, without the held entries. Those need not be finite."""
-        return _tree.without(self.holds(x, g), g if vector is None else vector)
+    def project(self, x: Tree, g: Tree, vector: Tree) -> Tree:
+        """The vector without the held entries. Those need not be finite."""
+        return _tree.without(self.holds(x, g), vector)
 
     def room(self, x: Tree, d: Tree) -> Array:
         """The step at which the path first bends, rounded up so that it reaches the bound."""

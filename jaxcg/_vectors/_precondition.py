@@ -1,5 +1,6 @@
 """Preconditioners: none, a diagonal, or a function of the user's."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -22,6 +23,10 @@ class Preconditioner:
     def __call__(self, gradient: Tree) -> Tree:
         """P times the gradient."""
         return gradient
+
+    def at(self, x: Tree) -> "Preconditioner":
+        """P as it is at this point."""
+        return self
 
     def scale_gradient(self, gradient: Tree) -> Tree:
         """P^½ times a gradient, where P^½ is known."""
@@ -63,14 +68,49 @@ class Function(Preconditioner):
         return _tree.cast_like(result, gradient)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Local(Preconditioner):
+    """P as a function of x and the gradient. It is applied through `at`."""
+
+    function: Callable[[Tree, Tree], Tree]
+    is_identity = False
+
+    def at(self, x: Tree) -> Preconditioner:
+        """P as it is at this point."""
+        return Function(functools.partial(self.function, x))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LocalPreconditioner:
+    """A preconditioner that depends on x, for `precondition=`.
+
+    Attributes:
+        function: From x and a vector g to about H(x)⁻¹g. It must be linear in g, symmetric and
+            positive definite. On a manifold, its result is projected for you.
+
+    Examples:
+        >>> newton = jaxcg.LocalPreconditioner(lambda x, g: g / jnp.exp(x))
+        >>> res = jaxcg.minimize(lambda x: sum(jnp.exp(x) - 2 * x), [0.0, 9], precondition=newton)
+        >>> print(res.x.round(3))
+        [0.693 0.693]
+    """
+
+    function: Callable[[Tree, Tree], Tree]
+
+
 def is_function(precondition: Tree, x: Tree) -> bool:
     """Whether the argument `precondition=` is a function and not a diagonal."""
     # The diagonal for a model that can be called is such a model too.
-    return callable(precondition) and type(precondition) is not type(x)
+    is_plain = callable(precondition) and type(precondition) is not type(x)
+    return is_plain or isinstance(precondition, LocalPreconditioner)
 
 
 def check(precondition: Tree, x: Tree) -> None:
     """Refuse a diagonal that is known not to be positive."""
+    if isinstance(precondition, LocalPreconditioner):
+        _checks.function("The argument of LocalPreconditioner", precondition.function)
     if precondition is None or is_function(precondition, x):
         return
     for leaf in jax.tree.leaves(precondition):
@@ -88,6 +128,8 @@ def build(precondition: Tree, x: Tree) -> Preconditioner:
     """The preconditioner that the argument `precondition=` describes."""
     if precondition is None:
         return Preconditioner()
+    if isinstance(precondition, LocalPreconditioner):
+        return Local(precondition.function)
     if is_function(precondition, x):
         return Function(precondition)
     try:
