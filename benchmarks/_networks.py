@@ -80,7 +80,7 @@ def poisson() -> tuple[Any, Any]:
 
 
 def velocity(weights: Array, at: Array) -> Array:
-    """The solution at points (t, x). It is −sin πx at t = 0, and 0 at x = ±1, whatever the weights."""
+    """The solution at points (t, x). It is always −sin πx at t = 0, and 0 at x = ±1."""
     t, x = at[:, 0], at[:, 1]
     return t * (1 - x**2) * network(BURGERS, weights, at) - jnp.sin(np.pi * x)
 

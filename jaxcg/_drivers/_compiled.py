@@ -86,7 +86,7 @@ def _with_derivatives(
         _implicit.Solution(result.x, result.fun, result.aux),
         face.restrict(objective, result.x) if face else objective,
         options.trace_preconditioner(result.x),
-        options.manifold and options.manifold.trace("project", result.x),
+        options.manifold.trace("project", result.x) if options.manifold else None,
         linear_solve,
     )
     return dataclasses.replace(result, x=face.place(x) if face else x, fun=fun, aux=aux)

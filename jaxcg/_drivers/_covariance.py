@@ -135,7 +135,7 @@ def _site_at(x: Tree, seen: Evaluation, box: Box | None) -> Site:
     return Site(x, value, seen.grad, _site.magnitudes(x, x), space_of(box))
 
 
-def _refined(site: Site, rows: Array) -> Site:
+def _refined(site: Site, rows: Any) -> Site:
     """Better sizes for differences. An unknown that is near 0 by chance gets its own error."""
     x, sizes = abs(_tree.flatten(site.x)), _tree.flatten(site.sizes)
     error = 1 / jnp.sqrt(abs(jnp.diagonal(rows)))

@@ -45,7 +45,8 @@ class Bounded(Space):
     def free(self, x: Tree, g: Tree, v: Tree) -> Tree:
         return self.box.project(x, g, v)
 
-    unheld = free
+    def unheld(self, x: Tree, g: Tree, entries: Tree) -> Tree:
+        return self.free(x, g, entries)
 
     def feasible(self, x: Tree, g: Tree, d: Tree) -> Tree:
         d = self.free(x, g, d)
@@ -67,9 +68,8 @@ class Bounded(Space):
         return onwards, ray.heading.slope - lost / step
 
     def estimated(self, interpolated: Tree, evaluated: Tree) -> Tree:
-        return jax.tree.map(
-            finite_or, interpolated, evaluated
-        )  # A slope on a bound may be infinite.
+        # A slope on a bound may be infinite.
+        return jax.tree.map(finite_or, interpolated, evaluated)
 
     def products(
         self, ray: Ray, x: Tree, g: Tree, known: Known, scaling: Preconditioner

@@ -42,7 +42,8 @@ class Product:
 
     def within(self, flat: Space, x: Tree) -> Space:
         """The geometry."""
-        return Curved(*(_programs.capture(self.trace(m, x)) for m in ("project", "retract")), flat)
+        project, retract = (_programs.capture(self.trace(m, x)) for m in ("project", "retract"))
+        return Curved(project, retract, flat)
 
     def check_start(self, x: Tree) -> None:
         """Refuse a start that is known not to reach the manifold."""

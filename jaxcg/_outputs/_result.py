@@ -114,8 +114,9 @@ _register_for_export()
 def assemble(state: State, latest: Evaluation, history: History | None, label: str) -> Result:
     """The result of a solve that is done. `label` names its method in the stored state."""
     at, stored = state.at, _checkpoint.store(state, label)
-    found = (state.checks.is_flat, state.checks.nhev) if state.checks else (np.False_, np.int32(0))
+    checks: Any = state.checks
+    flat, nhev = (checks.is_flat, checks.nhev) if checks else (np.False_, np.int32(0))
+    value, gradient, aux = latest
     return Result(
-        *(at.x, latest.value, latest.grad, at.nit, at.nfev, state.status, latest.aux),
-        *(history, stored, *found),
+        at.x, value, gradient, at.nit, at.nfev, state.status, aux, history, stored, flat, nhev
     )

@@ -69,7 +69,10 @@ CONJUGATE_GRADIENT = Method(
 )
 
 
-_OWN_MATRICES = {"dense-bfgs": _dense.enlarged_bfgs, "dense-broyden": _dense.self_scaled_broyden}
+_OWN_MATRICES: dict[str, _dense.Member] = {
+    "dense-bfgs": _dense.enlarged_bfgs,
+    "dense-broyden": _dense.self_scaled_broyden,
+}
 
 
 def by_name(name: str) -> Method:

@@ -173,7 +173,7 @@ class _Writer:
             if combine is not None and len(inner) == len(operation.results):
                 return partial(_reduce, combine, options["dimensions"])
         if kind == "rem" and equation.outvars[0].aval.dtype.kind == "i":
-            return lambda a, b: [np.where(b == 0, a, np.fmod(a, b))[()]]
+            return lambda a, b: [np.asarray(np.where(b == 0, a, np.fmod(a, b)))[()]]
         if kind == "concatenate":
             return lambda *arrays: [np.concatenate(arrays, options["dimension"])]
         if kind == "slice":

@@ -134,7 +134,7 @@ def derived(transform: Callable[..., Any], closure: Closure, traced: Traced) -> 
     key = transform, traced.body
     body, has_own_data = _bodies.get(key, make_to_keep) if traced.body.is_reusable else (None, True)
     body, data = make() if has_own_data else (body, traced.data)
-    return body and Traced(data, body)
+    return None if body is None else Traced(data, body)
 
 
 def _snapshot(datum: Any) -> Any:
