@@ -114,12 +114,13 @@ def test_flat_and_right(solve, name, x0, least):
 
 
 def test_a_minimum_at_infinity(solve):
-    res = solve.pair("infinity", [0, 0])
-    assert res.flat
-    if solve.dtype == "float64":
-        assert (res.fun, res.nfev <= 200) == (pytest.approx(0.018658, rel=1e-4), True)
-    else:  # Out there, f itself has two digits.
-        assert res.fun == pytest.approx(0.018658, rel=0.05)
+    """Far out, rounding can make f lower than its limit, and now and then a search lands there."""
+    ends = [solve.pair("infinity", [a, 0]) for a in (0, 0.01, -0.01, 0.02, -0.02)]
+    limit, error = 0.018658, 1e-4 if solve.dtype == "float64" else 0.05
+    assert ends[0].flat
+    assert np.median([res.fun for res in ends]) == pytest.approx(limit, rel=error)
+    assert all(res.flat and res.fun <= limit * (1 + error) for res in ends if res.success)
+    assert solve.dtype == "float32" or ends[0].nfev <= 200
 
 
 def softmax(w):

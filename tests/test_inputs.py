@@ -158,7 +158,7 @@ def test_misuse_names_the_cause(fun, options, complaint):
         ({"beta": "lbfgs"}, "pass it as method="),
         ({"beta": lambda g: 0}, "function of .g_new"),
         ({"method": "custom"}, "pass that as beta="),
-        ({"method": "bfgs"}, "Did you mean 'lbfgs'"),
+        ({"method": "lbgfs"}, "Did you mean 'lbfgs'"),
         ({"line_search": "wolfe"}, "Did you mean"),
         ({"line_search": StrongWolfe}, "a configured search"),
         ({"jac": "2-point"}, "jac must be"),

@@ -1,11 +1,12 @@
 """The compiled loop of `minimize`, in the schedule that suits where it runs.
 
 A GPU, and a batch anywhere, gets one loop with no branch, whose every trip is a whole `advance`. A
-single solve on a CPU gets a loop for each part of `advance`, to skip vector work that is not due.
+single solve on a CPU gets a loop for each part of `advance`, to skip vector work that is not due,
+and if it is small, all of that is one kernel.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxcg._drivers import _check
 from jaxcg._drivers._check import Check
-from jaxcg._drivers._stages import advance, conclude, judge
+from jaxcg._drivers._stages import FUSED, PLAIN, Stages, advance
 from jaxcg._inputs._objective import Evaluation
 from jaxcg._outputs import _history
 from jaxcg._outputs._history import History
@@ -25,7 +26,7 @@ from jaxcg._outputs._result import Iterate
 from jaxcg._solver import _advance, _ending
 from jaxcg._solver._records import Phase, State
 from jaxcg._solver._setup import Setup
-from jaxcg._tracing import _kernels
+from jaxcg._tracing import _kernels, _one_kernel
 from jaxcg._tracing._programs import Traced
 from jaxcg._vectors import _tree
 from jaxcg._vectors._tree import Tree
@@ -58,6 +59,7 @@ class Loop:
     first: Array
     pause: Array | None
     bar: Bar | None = field(metadata={"static": True})
+    stages: Stages = field(default=FUSED, metadata={"static": True})
 
     def run(self, run: Run, check: Check | None, start: Tree) -> Run:
         """Solve, or go on solving. `start` is x at the beginning of the call."""
@@ -81,12 +83,12 @@ class Loop:
     def try_point(self, run: Run) -> Run:
         """Evaluate, and take the first part of `advance`."""
         latest = self.evaluate(run.state)
-        state = judge(self.setup, run.state, latest.value, _tree.conj(latest.grad))
+        state = self.stages.judge(self.setup, run.state, latest.value, _tree.conj(latest.grad))
         return run._replace(state=state, latest=latest)
 
     def conclude(self, run: Run) -> State:
         """Take its second part."""
-        return conclude(self.setup, run.state, _tree.conj(run.latest.grad))
+        return self.stages.conclude(self.setup, run.state, _tree.conj(run.latest.grad))
 
     def watch(self, run: Run, state: State) -> Run:
         """Go on to the next state, and tell whoever watches."""
@@ -162,7 +164,10 @@ def _finish(loop: Loop, run: Run) -> Run:
 def _scheduled(loop: Loop, run: Run) -> Run:
     if loop.callback is not None:
         return _by_searches(loop, run)
-    return lax.platform_dependent(loop, run, cpu=_by_searches, default=_flat)
+    on_cpu: Callable[[Loop, Run], Run] = _by_searches
+    if _one_kernel.is_worth_trying(loop.objective.body.jaxpr, loop, run):
+        loop, on_cpu = replace(loop, stages=PLAIN), partial(_one_kernel.run, _by_searches)
+    return lax.platform_dependent(loop, run, cpu=on_cpu, default=_flat)
 
 
 @_scheduled.def_vmap

@@ -1,9 +1,23 @@
 """`advance` and its parts as the drivers run them. Each is traced once for all objectives."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
 from jaxcg._solver import _advance, _ending
+from jaxcg._solver._records import State
 from jaxcg._tracing._kernels import fused
 
+
+class Stages(NamedTuple):
+    """The two parts of `advance`."""
+
+    judge: Callable[..., State]
+    conclude: Callable[..., State]
+
+
+PLAIN = Stages(jax.jit(_advance.judge), jax.jit(_advance.conclude))
+FUSED = Stages(fused(_advance.judge), fused(_advance.conclude))
 advance = fused(_advance.advance)
-judge = fused(_advance.judge)
-conclude = fused(_advance.conclude)
 decide = fused(_ending.decide)

@@ -109,7 +109,8 @@ def restart(setup: Setup, at: Iteration, when: Array, sizes: Opening) -> Iterati
     # Where g·g overflows or underflows, the direction is scaled to a max-norm of 1, and its largest
     # entry stands in for the rest.
     info = jnp.finfo(at.gg.dtype)
-    is_plain = ((at.gg > info.tiny / info.eps) & (at.gg < info.max)) | ~(sizes.pace > 0)
+    is_plain = (at.gg > info.tiny / info.eps) & (at.gg < info.max)
+    is_plain |= ~(sizes.pace >= info.tiny)  # A GPU keeps smaller numbers, and 1 over them is inf.
     factor = 1 / jnp.where(is_plain, 1, sizes.pace)
     descent = factor * at.gg
     descent = jnp.where(
