@@ -30,6 +30,9 @@ from jaxcg._vectors import _tree
 from jaxcg._vectors._products import StepProducts
 from jaxcg._vectors._tree import Tree
 
+# Among more unknowns, one is always near 0 by chance, and looking costs a tenth of an iteration.
+_MOST_OWN_SCALES = 2048
+
 
 def start(setup: Setup, x0: Tree) -> State:
     """A state that names x0."""
@@ -169,7 +172,8 @@ def _move(setup: Setup, at: Iteration, event: _Event, gradient: Tree) -> tuple[T
 def _measure(setup: Setup, x: Tree, g: Tree, p: StepProducts) -> tuple[Opening, Array]:
     """The sizes that a restart needs, and the norm of the stopping test."""
     vectors = (x, g) if setup.precondition.is_identity else (x, g, p.pg)
-    relative = [jax.tree.map(_relative, vectors[-1], x)] if setup.is_cautious else []
+    has_own_scales = setup.is_cautious and _tree.size(x) <= _MOST_OWN_SCALES
+    relative = [jax.tree.map(_relative, vectors[-1], x)] if has_own_scales else []
     peaks = [peak.astype(p.gg.dtype) for peak in _tree.peaks(*vectors, *relative)]
     size, pace = peaks[0], peaks[len(vectors) - 1]
     norm = peaks[1] if setup.norm == math.inf else _tree.norm(g, setup.norm).astype(size.dtype)
