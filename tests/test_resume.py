@@ -65,6 +65,24 @@ def test_orbax_and_a_new_process(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), solve(maxiter=12).x, atol=1e-13)
 
 
+def test_a_checkpoint_opens_after_the_default_has_changed_its_choice(tmp_path):
+    samples = np.linspace(-1, 1, 2000)
+
+    def fit(**options):
+        def loss(p):
+            z = p[0] + p[1] * samples
+            return (jax.nn.softplus(z) - 0.3 * z).sum()
+
+        return minimize(loss, np.ones(2), **options)
+
+    earlier = ({"dense-bfgs", "scaled-lbfgs-40"} - {fit().method}).pop()
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", fit(method=earlier, maxiter=2).state)
+    res = fit(state=ocp.StandardCheckpointer().restore(tmp_path / "state"))
+    assert (res.success, res.method) == (True, earlier)
+    np.testing.assert_allclose(res.x, [np.log(0.3 / 0.7), 0], atol=1e-6)
+
+
 def test_a_state_that_does_not_fit_is_refused():
     state = solve(maxiter=3, beta="hz").state
     with pytest.raises(ValueError, match=r"another method, 'hz strong-wolfe"):

@@ -39,7 +39,8 @@ def load_optax(name, optimiser):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("lbfgs", {"method": "lbfgs"})] + [(k, {}) for k in ("default", "dense", "scaled", "late")],
+    [(name, {"method": name}) for name in ("lbfgs", "bfgs", "ssbroyden")]
+    + [(name, {}) for name in ("default", "dense", "scaled", "late", "broyden")],
 )
 def test_solver_state_after_five_iterations(name, options):
     stored = read(f"minimize_{name}")

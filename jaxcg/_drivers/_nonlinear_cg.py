@@ -167,12 +167,12 @@ def _iterate(
     def try_point(carry: tuple[State, Tree]) -> tuple[State, Tree]:
         seen = objective(_advance.point(setup, carry[0]))
         gradient = _tree.conj(seen.grad)
-        return _stages.judge(setup, carry[0], seen.value, free(gradient)), gradient
+        return _stages.FUSED.judge(setup, carry[0], seen.value, free(gradient)), gradient
 
     searched, gradient = lax.while_loop(
         lambda carry: carry[0].is_searching, try_point, (before, grad)
     )
-    after = _stages.conclude(setup, searched, free(gradient)).at
+    after = _stages.FUSED.conclude(setup, searched, free(gradient)).at
 
     length = jnp.where(before.is_running, after.last_step, 0)
     if type(setup.space) is Space:  # A difference of two points would lose digits.
