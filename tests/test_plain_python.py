@@ -3,6 +3,7 @@
 import functools
 import subprocess
 import sys
+import zlib
 
 import jax
 import jax.numpy as jnp
@@ -148,3 +149,17 @@ def test_errors_point_the_way():
         jax.jit(lambda x0: minimize(rosen, x0).x)(START)
     with pytest.raises(TypeError, match="cannot be used inside jit"):
         jax.grad(lambda c: minimize(lambda x: jnp.sum((x - c) ** 2), START).fun)(1.0)
+
+
+@pytest.mark.parametrize("noise", [1e-10, 1e-8, 1e-6])
+def test_noise_in_f_does_not_shrink_the_steps_of_differences(noise):
+    def gap(x):
+        return np.sum(np.arange(1, 5) * (x - [0, 0.01, 1, 3]) ** 2)
+
+    def noisy(x):
+        return (1 + gap(x)) * (1 + noise * (zlib.crc32(x.tobytes()) / 2**31 - 1))
+
+    res = minimize(noisy, np.array([1.0, 1, 0, 0]), jit=False)
+    # A step of 6e-6 leaves an error of noise / 6e-6 in each slope, and its square in f.
+    assert gap(np.asarray(res.x)) <= 10 * noise + (noise / 6e-6) ** 2
+    assert res.nfev < 4000

@@ -22,6 +22,11 @@ class Estimate(NamedTuple):
         """How much f changed."""
         return self.steps * (np.abs(self.slope) + self.steps * np.abs(self.curvature) / 2)
 
+    def is_noisier_than(self, other: "Estimate") -> bool:
+        """Whether a shorter step has parted the slopes on its two sides, which it should join."""
+        mine, theirs = (found.steps * np.abs(found.curvature) for found in (self, other))
+        return bool(np.any((2 * self.steps < other.steps) & (mine > theirs)))
+
 
 @dataclass(frozen=True)
 class Differences:
@@ -96,30 +101,38 @@ class Differencing:
     """The gradients of one solve. It learns the size of each unknown, and the precision of f.
 
     A start that f responds to gives an unknown its size; any other counts as 1. Later, curvature
-    may show that f changes wholly over a shorter distance.
+    may show that f changes wholly over a shorter distance. Noise in f looks like curvature too, and
+    the more so the shorter the step, so once it is seen, curvature no longer counts.
     """
 
     def __init__(self, scheme: Differences, limits: tuple[Any, Any], eps: float) -> None:
         self.scheme, self.eps, self._limits = scheme, eps, limits
         self._typical: Any = None
-        self._curvature: Any = None
+        self._last: Any = None
+        self._is_noisy = False
         self._least_height = 0.0
 
     def __call__(
         self, values_at: Callable[..., np.ndarray], x: np.ndarray, value: float, tries: float
     ) -> Estimate:
-        """The estimate at x. The first may be taken up to `tries` times."""
+        """The estimate at x, which may be taken up to `tries` times."""
         if self._typical is None:
-            found = self._first(values_at, x, value, tries)
-        else:
-            found = self._estimate(values_at, x, value, self._sizes(x, value))
-        self._curvature = np.abs(found.curvature)
+            self._last = self._first(values_at, x, value, tries)
+            return self._last
+        found = self._estimate(values_at, x, value, self._sizes(x, value))
+        if tries >= 2 and not self._is_noisy and found.is_noisier_than(self._last):
+            longer = self._estimate(values_at, x, value, np.maximum(np.abs(x), self._typical))
+            if found.is_noisier_than(longer):  # It is not that the curvature has changed.
+                found, self._is_noisy = longer, True
+        self._last = found
         return found
 
     def _sizes(self, x: np.ndarray, value: float) -> np.ndarray:
+        if self._is_noisy:
+            return np.maximum(np.abs(x), self._typical)
         with np.errstate(all="ignore"):
             widths = [
-                np.sqrt(f / self._curvature)
+                np.sqrt(f / np.abs(self._last.curvature))
                 for f in (max(abs(value), self._least_height), abs(value))
             ]
         wide, narrow = (np.where(width > 0, width, np.inf) for width in widths)
