@@ -142,3 +142,10 @@ def test_the_default_trains_a_network_far_beyond_pairs():
         minimize(problem.fun, problem.x0, method=m, maxfev=1500) for m in (None, "lbfgs")
     )
     assert (ours.method, ours.fun < pairs.fun / 100) == ("dense-broyden", True)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "ssbroyden", "dense-broyden"])
+def test_the_compiler_plans_one_matrix(method):
+    solve = jax.jit(lambda x0: minimize(separable, x0, method=method, gtol=1e-6).x)
+    planned = solve.lower(np.zeros(600)).compile().memory_analysis().temp_size_in_bytes
+    assert 1 <= planned / (8 * 600**2) < 1.1

@@ -95,9 +95,12 @@ class Dense(Direction):
         """One pass over H multiplies by it, and one updates it in place."""
         matrix, is_first = memory.inverse, restart | (memory.stored <= 0)
         s, y, g = (_tree.flatten(vector).astype(matrix.dtype) for vector in (p.s, p.y, p.g))
-        diagonal = self._diagonal(p, memory, s, g - y)
+        initial, is_new = self._initial_diagonal(p, s, g - y), memory.stored < 0
+        diagonal = lax.slice_in_dim(matrix.ravel(), 0, None, s.size + 1)
+        # XLA repeats cheap work in each kernel, and would keep a copy of H for that. Not a root.
+        root = jnp.sqrt(jnp.where(is_new, initial, abs(diagonal)))
         hy, hg = (
-            jnp.where(is_first, diagonal * v, product)
+            jnp.where(is_first, root * (root * v), product)
             for v, product in zip((y, g), _tree.rows_times_two(matrix, y, g), strict=True)
         )
         yhy, hhh, sg, ghy = _tree.dots((y, hy), (g - y, hg - hy), (s, g), (g, hy))
@@ -116,10 +119,11 @@ class Dense(Direction):
         s, hy = (jnp.where(is_sound, v, 0) for v in (s, hy))
         u, w = of_s / 2 * s + mixed * hy, of_hy / 2 * hy
 
-        # The matrix must have been read before it is overwritten, or XLA copies it.
-        diagonal, s, hy, u, w = lax.optimization_barrier((diagonal, s, hy, u, w))
-        is_diagonal = lax.eq(*(lax.broadcasted_iota("int32", matrix.shape, k) for k in (0, 1)))
-        held = jnp.where(is_first & is_sound, jnp.where(is_diagonal, diagonal[None, :], 0), matrix)
+        # Each new entry may read only the old one in its place, or XLA copies the matrix.
+        clears = is_first & is_sound
+        numbers = jnp.where(clears, jnp.arange(s.size, dtype=jnp.int32), 0)
+        held = jnp.where(clears, jnp.where(is_new, initial[None, :], abs(matrix)), matrix)
+        held = jnp.where(numbers[:, None] == numbers[None, :], held, 0)
         inverse = scale * held + _symmetric(s, u)
         if self.member is self_scaled_broyden:
             inverse += _symmetric(hy, w)
@@ -141,15 +145,14 @@ class Dense(Direction):
         bold = abs(p.f_old) / (3 * jnp.where(size > 0, size * size, 1))
         return jnp.where((memory.stored < 0) & (bold > 0), jnp.minimum(h, bold), h)
 
-    def _diagonal(self, p: StepProducts, memory: Matrix, s: Array, g_old: Array) -> Array:
+    def _initial_diagonal(self, p: StepProducts, s: Array, g_old: Array) -> Array:
         if not p.precondition.is_identity:  # Its diagonal, if it has no other entries.
             first = abs(_tree.flatten(p.precondition(_tree.unflatten(jnp.ones_like(s), p.g))))
         elif self.has_own_scales:
             first = own_sizes(_tree.flatten(p.x).astype(s.dtype) - s, g_old, p.f_old) ** 2
         else:
             first = jnp.ones_like(s)
-        held = abs(lax.slice_in_dim(memory.inverse.ravel(), 0, None, s.size + 1))
-        return jnp.where(memory.stored < 0, first.astype(s.dtype), held)
+        return first.astype(s.dtype)
 
 
 def _symmetric(a: Array, b: Array) -> Array:
