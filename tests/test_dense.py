@@ -146,6 +146,6 @@ def test_the_default_trains_a_network_far_beyond_pairs():
 
 @pytest.mark.parametrize("method", ["bfgs", "ssbroyden", "dense-broyden"])
 def test_the_compiler_plans_one_matrix(method):
-    solve = jax.jit(lambda x0: minimize(separable, x0, method=method, gtol=1e-6).x)
+    solve = jax.jit(lambda x0: minimize(separable, x0, 1.0, method=method, gtol=1e-6).x)
     planned = solve.lower(np.zeros(600)).compile().memory_analysis().temp_size_in_bytes
     assert 1 <= planned / (8 * 600**2) < 1.1
