@@ -15,20 +15,20 @@ from jaxcg import benchmark, problems
 from jaxcg.benchmark import Row
 
 OURS = {"jaxcg": DEFAULT, "jaxcg hz": HZ}
-LONG_RUN = 200  # Evaluations by the peer.
+SHORT_RUN = 50  # Evaluations by jaxcg.
 
 
 def _against_peers(rows: list[Row], ours: str, peers: list[str]) -> None:
     print(f"{ours} solves {solved(rows, ours)} of {len(of(rows, ours))}.\n")
     table(
-        ["peer", "solves", "our speed", "our evaluations", "on long runs", "our compile time"],
+        ["peer", "solves", "our speed", "on short runs", "our evaluations", "our compile time"],
         (
             [
                 peer,
                 solved(rows, peer),
                 mean_ratio(rows, peer, ours, "solve_time"),
+                mean_ratio(rows, peer, ours, "solve_time", keep=lambda row: row.nfev <= SHORT_RUN),
                 mean_ratio(rows, ours, peer, "nfev"),
-                mean_ratio(rows, ours, peer, "nfev", keep=lambda row: row.nfev > LONG_RUN),
                 mean_ratio(rows, ours, peer, "compile_time"),
             ]
             for peer in peers

@@ -72,8 +72,11 @@ def product(
 
     def by_autodiff(v: Tree) -> Tree:
         assert exact is not None
-        # Otherwise XLA keeps all that depends on x alone, for the whole loop of products.
-        plain = _tree.conj(exact(*lax.optimization_barrier((site.x, v))))
+        x = site.x
+        if _tree.real_size(x) > _whole.MOST_ROWS:
+            # Otherwise XLA keeps all that depends on x alone, for the whole loop of products.
+            x, v = lax.optimization_barrier((x, v))
+        plain = _tree.conj(exact(x, v))
         return site.space.hessian_times(site.x, site.g, v, plain)
 
     return by_differences if exact is None else by_autodiff
