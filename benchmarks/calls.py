@@ -73,16 +73,18 @@ def _numpy_problems(n: int) -> dict[str, tuple[object, np.ndarray]]:
 
 
 def through_scipy(n: int) -> list[list[object]]:
-    """The time of `method="CG"` over ours, and the evaluations of each."""
+    """Our speed by default and as plain CG, against SciPy's like, and the evaluations of each."""
     rows = []
     for name, (fun, x0) in _numpy_problems(n).items():
         solve = partial(optimize.minimize, fun, x0, jac=True, tol=1e-5)
-        solve(method=jaxcg.scipy_method)
-        (mine, seconds), (theirs, other) = _common.in_turns(
-            *(partial(solve, method=method) for method in (jaxcg.scipy_method, "CG"))
-        )
-        counts = (f"{res.nfev}{'' if res.success else ', fails'}" for res in (mine, theirs))
-        rows.append([name, other / seconds, *counts])
+        for peer, options, its_own in (("L-BFGS-B", {}, {"ftol": 0}), ("CG", {"beta": "hz"}, {})):
+            ours = partial(solve, method=jaxcg.scipy_method, options=options)
+            ours()
+            (mine, seconds), (theirs, other) = _common.in_turns(
+                ours, partial(solve, method=peer, options=its_own)
+            )
+            counts = (f"{res.nfev}{'' if res.success else ', fails'}" for res in (mine, theirs))
+            rows.append([name, peer, other / seconds, *counts])
     return rows
 
 
@@ -93,7 +95,7 @@ def main() -> None:
     if not options.quick:
         _common.table(["first call", "s"], first_calls())
         _common.table(["repeated call", "ms"], repeated_call())
-    header = ["through SciPy", "our speed", "our evaluations", "CG's"]
+    header = ["through SciPy", "in place of", "our speed", "our evaluations", "its evaluations"]
     _common.table(header, through_scipy(10 if options.quick else SIZE))
 
 
