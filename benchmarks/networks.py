@@ -158,7 +158,9 @@ def _ratios(curves: dict[str, Curve], evaluations: int) -> list[float]:
 def _plot(found: dict[str, list[dict[str, Curve]]]) -> Any:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(2, len(found), figsize=(13, 6.5), squeeze=False, layout="tight")
+    figure, axes = plt.subplots(
+        2, len(found), figsize=(13, 6.5), squeeze=False, layout="constrained"
+    )
     for column, (title, seeds) in zip(axes.T, found.items(), strict=True):
         for ax, field, label in zip(
             column, ("nfev", "seconds"), ("evaluations", "seconds"), strict=True
@@ -169,7 +171,7 @@ def _plot(found: dict[str, list[dict[str, Curve]]]) -> Any:
                     ax.semilogy(getattr(curve, field), curve.loss, f"C{number}", lw=1, label=name)
             ax.set(xlabel=label, ylabel="loss")
         column[0].set(title=title, xlim=(0, seeds[0]["bfgs"].nfev[-1]))
-    axes[0, 0].legend(fontsize="small")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     return figure
 
 
