@@ -47,7 +47,7 @@ def test_against_numpy(name, update):
     if name.startswith("dense"):
         value, slopes = jax.value_and_grad(bumpy)(BUMPY_START)
         sizes = np.clip(0.2 * value / abs(slopes), abs(BUMPY_START), 1)  # The largest is 1.
-        first, least = np.diag(sizes**2), 3 / value
+        first, least = np.diag(sizes**2), 3 / value if name == "dense-bfgs" else 0
 
     def direction(step):
         nonlocal matrix
