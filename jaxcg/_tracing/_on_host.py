@@ -148,6 +148,8 @@ class _Writer:
         if kind == "convert_element_type" and first.dtype == result.dtype:
             return names[0]
         if kind == "convert_element_type" and first.dtype.kind != "c":
+            if first.shape:  # NumPy 2.0's scalar types make a scalar of any array of one entry.
+                return f"{names[0]}.astype('{result.dtype}')"
             return f"{self._constant(result.dtype.type)}({names[0]})"
         if kind == "bitcast_convert_type" and first.shape == result.shape:
             return f"{names[0]}.view('{result.dtype}')"
