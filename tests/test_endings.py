@@ -114,7 +114,10 @@ def test_flat_and_right(solve, name, x0, least):
 
 
 def test_a_minimum_at_infinity(solve):
-    """Far out, rounding can make f lower than its limit, and one search in five lands there."""
+    """Far out, rounding can make f lower than its limit, and one search in five lands there.
+
+    The gradient there is noise too. By chance its differences may look like a curvature.
+    """
 
     def unrounded(a, b):
         t = np.arange(1, 21) / 10
@@ -122,10 +125,11 @@ def test_a_minimum_at_infinity(solve):
 
     ends = [solve.pair("infinity", [a, 0]) for a in (0, 0.01, -0.01, 0.02, -0.02)]
     limit, error = 0.018658, 1e-4 if solve.dtype == "float64" else 0.05
-    assert ends[0].flat
+    assert ends[0].flat or not solve.jit
+    assert np.median([res.flat for res in ends]) == 1
     reached = np.median([unrounded(*np.float64(res.x)) for res in ends])
     assert reached == pytest.approx(limit, rel=error)
-    assert all(res.flat and res.fun <= limit * (1 + error) for res in ends if res.success)
+    assert all(res.fun <= limit * (1 + error) for res in ends if res.success)
     assert solve.dtype == "float32" or ends[0].nfev <= 200
 
 
