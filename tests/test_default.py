@@ -164,8 +164,8 @@ def test_what_the_default_chooses():
         f"scaled-lbfgs-{m}" for m in (40, 40, 20)
     ]
     assert chosen(costly, 10**6) == "hz"
-    assert [chosen(costly, n) for n in (201, 2048, 2049)] == ["dense-broyden"] * 2 + [
-        "scaled-lbfgs-40"
+    assert [chosen(costly, n) for n in (201, 2008, 2009)] == [
+        f"scaled-lbfgs-40{then}" for then in ("-then-ssbroyden", "-then-ssbroyden", "")
     ]
     with jax.enable_x64(False):
         assert chosen(bumpy, 200) == "late-scaled-lbfgs-40"

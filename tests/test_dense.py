@@ -40,14 +40,14 @@ def enlarged(matrix, s, y):
 
 @pytest.mark.parametrize(
     ("name", "update"),
-    [("bfgs", bfgs), ("ssbroyden", broyden), ("dense-bfgs", enlarged), ("dense-broyden", broyden)],
+    [("bfgs", bfgs), ("ssbroyden", broyden), ("dense-bfgs", enlarged)],
 )
 def test_against_numpy(name, update):
     first, least, matrix = np.eye(SIZE), 0, None
-    if name.startswith("dense"):
+    if name == "dense-bfgs":
         value, slopes = jax.value_and_grad(bumpy)(BUMPY_START)
         sizes = np.clip(0.2 * value / abs(slopes), abs(BUMPY_START), 1)  # The largest is 1.
-        first, least = np.diag(sizes**2), 3 / value if name == "dense-bfgs" else 0
+        first, least = np.diag(sizes**2), 3 / value
 
     def direction(step):
         nonlocal matrix
@@ -130,7 +130,8 @@ def test_every_name_that_a_result_gives_is_taken():
 
     names = {name_of(method=name) for name in jaxcg.methods.METHODS}
     names |= {name_of(beta=name) for name in jaxcg.beta.RULES}
-    names |= {"dense-bfgs", "dense-broyden", "scaled-lbfgs-40", "late-scaled-lbfgs-12", "lbfgs-40"}
+    names |= {"dense-bfgs", "scaled-lbfgs-40", "late-scaled-lbfgs-12", "lbfgs-40"}
+    names |= {"scaled-lbfgs-40-then-ssbroyden", "late-scaled-lbfgs-12-then-ssbroyden"}
     assert {name_of(method=name) for name in names} == names
     chosen = minimize(bumpy, BUMPY_START)
     np.testing.assert_array_equal(minimize(bumpy, BUMPY_START, method=chosen.method).x, chosen.x)
@@ -141,10 +142,11 @@ def test_the_default_trains_a_network_far_beyond_pairs():
     ours, pairs = (
         minimize(problem.fun, problem.x0, method=m, maxfev=1500) for m in (None, "lbfgs")
     )
-    assert (ours.method, ours.fun < pairs.fun / 100) == ("dense-broyden", True)
+    assert ours.method.endswith("-then-ssbroyden")
+    assert ours.fun < pairs.fun / 100
 
 
-@pytest.mark.parametrize("method", ["bfgs", "ssbroyden", "dense-broyden"])
+@pytest.mark.parametrize("method", ["bfgs", "ssbroyden", "scaled-lbfgs-10-then-ssbroyden"])
 def test_the_compiler_plans_one_matrix(method):
     solve = jax.jit(lambda x0: minimize(separable, x0, 1.0, method=method, gtol=1e-6).x)
     planned = solve.lower(np.zeros(600)).compile().memory_analysis().temp_size_in_bytes

@@ -40,7 +40,7 @@ def load_optax(name, optimiser):
 @pytest.mark.parametrize(
     ("name", "options"),
     [(name, {"method": name}) for name in ("lbfgs", "bfgs", "ssbroyden")]
-    + [(name, {}) for name in ("default", "dense", "scaled", "late", "broyden")],
+    + [(name, {}) for name in ("default", "dense", "scaled", "late", "handover")],
 )
 def test_solver_state_after_five_iterations(name, options):
     stored = read(f"minimize_{name}")

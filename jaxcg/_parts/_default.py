@@ -8,6 +8,7 @@ import math
 import jax
 
 from jaxcg._parts._directions import LBFGS
+from jaxcg._parts._handover import PairsThenMatrix
 from jaxcg._parts._learned import ScaledLBFGS
 from jaxcg._parts._method import Method
 from jaxcg._parts._methods import CONJUGATE_GRADIENT, by_name, quasi_newton
@@ -19,18 +20,15 @@ _FEW, _CHEAP = 32, 50_000
 _SMALL = 200  # Up to here, pairs cost less than an evaluation's own overhead.
 _MOST_PAIRS, _FEWEST_PAIRS = 40, 10
 _WORK_A_PAIR = 16  # For each unknown. The pairs then add less than half to an evaluation's time.
-_BUDGET = 2**22  # Numbers in the matrix, or in all the pairs, of one solve.
+_BUDGET = 2**22  # Numbers in the matrix and all the pairs of one solve.
 
 
 def choose(x: Tree, work: float, is_preconditioned: bool, is_bounded: bool) -> Method:
     """The method for these unknowns, where an evaluation computes `work` numbers, or is Python."""
     size, is_python = _tree.real_size(x), work == math.inf
-    if not (is_preconditioned or any(map(_tree.is_explicitly_sharded, jax.tree.leaves(x)))):
-        if size <= (_SMALL if is_python else _FEW if work <= _CHEAP else 0):
-            return by_name("dense-bfgs")
-        # Pairs cannot span so many unknowns, and here the matrix costs about one evaluation.
-        if size > _SMALL and size**2 <= min(2 * work, _BUDGET) and not is_python:
-            return by_name("dense-broyden")
+    is_plain = not (is_preconditioned or any(map(_tree.is_explicitly_sharded, jax.tree.leaves(x))))
+    if is_plain and size <= (_SMALL if is_python else _FEW if work <= _CHEAP else 0):
+        return by_name("dense-bfgs")
     paying = math.inf if size <= _SMALL else work / (_WORK_A_PAIR * size)
     if is_bounded:  # Each change in the entries that are held costs CG its conjugacy.
         paying = max(paying, _FEWEST_PAIRS)
@@ -41,4 +39,8 @@ def choose(x: Tree, work: float, is_preconditioned: bool, is_bounded: bool) -> M
         return quasi_newton(LBFGS(pairs))
     # A learned diagonal moves x along nearly flat directions too. Float32 cannot see the way back,
     # unless the pairs span every direction, so there it is kept for solves that stall.
-    return quasi_newton(ScaledLBFGS(pairs, is_late=_tree.epsilon(x) > 1e-10 and size > _FEW))
+    direction = ScaledLBFGS(pairs, is_late=_tree.epsilon(x) > 1e-10 and size > _FEW)
+    # Pairs cannot span so many unknowns, and here the matrix costs about one evaluation.
+    matrix_pays = size > _SMALL and size**2 <= min(2 * work, _BUDGET - 2 * pairs * size)
+    has_matrix = is_plain and matrix_pays and not is_python
+    return quasi_newton(PairsThenMatrix(direction) if has_matrix else direction)

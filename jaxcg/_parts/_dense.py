@@ -138,9 +138,8 @@ class Dense(Direction):
         """The first step shows only the stiffest curvature, and a matrix that small grows slowly.
 
         So with own scales, x may change by its own size where f changes by a third of its own.
-        Self-scaled Broyden grows fast unaided, and one too large would cost it a trial a step.
         """
-        if not self.has_own_scales or self.member is self_scaled_broyden:
+        if not self.has_own_scales:
             return h
         size = _tree.peak(_tree.subtract(p.x, p.s))
         bold = abs(p.f_old) / (3 * jnp.where(size > 0, size * size, 1))
@@ -154,6 +153,10 @@ class Dense(Direction):
         else:
             first = jnp.ones_like(s)
         return first.astype(s.dtype)
+
+
+BFGS, SSBROYDEN = Dense("bfgs", bfgs), Dense("ssbroyden", self_scaled_broyden)
+SCALED_BFGS = Dense("dense-bfgs", enlarged_bfgs, has_own_scales=True)
 
 
 def _symmetric(a: Array, b: Array) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 
 from jaxcg._base._names import Table
 from jaxcg._parts import _dense
-from jaxcg._parts._dense import Dense
 from jaxcg._parts._directions import LBFGS, Direction, ScaledDaiYuan, ThreeTerm, TwoPairBFGS
+from jaxcg._parts._handover import PairsThenMatrix
 from jaxcg._parts._learned import ScaledLBFGS
 from jaxcg._parts._method import Method, direction_of
 from jaxcg._parts._restart import Restart
@@ -58,8 +58,8 @@ METHODS: Mapping[str, Method] = Table(
         "conmin-as-printed": _shanno_phua(StrongWolfe(c2=0.9), first_step="same-length"),
         "ascalcg": _andrei(TwoPairBFGS("spectral"), restart=_POWELL, accelerate=True),
         "lbfgs": _textbook(LBFGS(memory=10)),
-        "bfgs": _textbook(Dense("bfgs", _dense.bfgs)),
-        "ssbroyden": _textbook(Dense("ssbroyden", _dense.self_scaled_broyden)),
+        "bfgs": _textbook(_dense.BFGS),
+        "ssbroyden": _textbook(_dense.SSBROYDEN),
     },
 )
 """The published algorithms by name. Letter case is ignored, and `-` and `_` are alike."""
@@ -69,23 +69,19 @@ CONJUGATE_GRADIENT = Method(
 )
 
 
-_OWN_MATRICES: dict[str, _dense.Member] = {
-    "dense-bfgs": _dense.enlarged_bfgs,
-    "dense-broyden": _dense.self_scaled_broyden,
-}
-
-
 def by_name(name: str) -> Method:
     """A published method, or one that has the direction which `res.method` calls so."""
     if name in METHODS:
         return METHODS[name]
     if name in RULES:
         return replace(CONJUGATE_GRADIENT, direction=name)
-    if name in _OWN_MATRICES:
-        return quasi_newton(Dense(name, _OWN_MATRICES[name], has_own_scales=True))
-    if found := re.fullmatch(r"((late-)?scaled-)?lbfgs-(\d+)", name):
-        plain = LBFGS(int(found[3]))
-        return quasi_newton(ScaledLBFGS(plain.memory, bool(found[2])) if found[1] else plain)
+    if name == _dense.SCALED_BFGS.label:
+        return quasi_newton(_dense.SCALED_BFGS)
+    if found := re.fullmatch(r"lbfgs-(\d+)", name):
+        return quasi_newton(LBFGS(int(found[1])))
+    if found := re.fullmatch(r"(late-)?scaled-lbfgs-(\d+)(-then-ssbroyden)?", name):
+        pairs = ScaledLBFGS(LBFGS(int(found[2])).memory, is_late=bool(found[1]))
+        return quasi_newton(PairsThenMatrix(pairs) if found[3] else pairs)
     if name == "custom":
         raise ValueError("'custom' stands for a rule of your own: pass that as beta= again.")
     published = (method for method in METHODS.values() if direction_of(method).label == name)

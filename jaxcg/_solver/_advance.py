@@ -5,8 +5,8 @@
         state = advance(setup, state, *evaluate(point(setup, state)))
 
 `advance` is `judge` and then `conclude`. The second changes nothing until a search has ended, so a
-driver may leave it out until then. Neither has a loop or a branch, and a state that `advance` has
-left done stays as it is. With no tolerance it may be only suspended: see `_ending`.
+driver may leave it out until then. Neither has a loop or a branch of its own, and a state that
+`advance` has left done stays as it is. With no tolerance it may be only suspended: see `_ending`.
 """
 
 import functools
