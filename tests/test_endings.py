@@ -153,6 +153,24 @@ def test_redundant_unknowns_are_a_flat_success(way):
     assert (res.success, res.flat, res.fun) == (True, True, pytest.approx(-6))
 
 
+def test_a_small_gradient_does_not_end_a_large_fit_that_still_gains():
+    def loss(w, rows, one_hot):
+        scores = jax.nn.log_softmax(rows @ w.reshape(40, 6))
+        return -jnp.sum(one_hot * scores) / len(rows) + 5e-4 * w @ w
+
+    exact = jax.jit(jax.value_and_grad(loss))
+    for rng in map(np.random.default_rng, range(5)):
+        rows = rng.normal(size=(600, 40)) @ rng.normal(size=(40, 40)) / 6
+        labels = np.argmax(rows @ rng.normal(size=(40, 6)) / 2 + rng.gumbel(size=(600, 6)), 1)
+        data = rows, np.eye(6)[labels]
+        with jax.enable_x64(False):
+            res = minimize(loss, jnp.zeros(240), args=data)
+        x, tight = np.float64(res.x), {"ftol": 0, "gtol": 1e-10}
+        least = optimize.minimize(exact, x, data, "L-BFGS-B", jac=True, options=tight).fun
+        assert res.success
+        assert exact(x, *data)[0] == pytest.approx(least, rel=1e-5)
+
+
 def bowl(x):
     return x @ x
 

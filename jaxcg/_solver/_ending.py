@@ -66,10 +66,11 @@ def trigger(setup: Setup, state: State, sensitivity: Array) -> Trigger:
     # A slow solve gains little in each step, and may have as many before it as behind it.
     steps = (at.nit + 1).astype(at.f.dtype)
     stalls = (promised <= eps * (height / steps + sensitivity)) | (at.health.failures > 0)
-    threshold = state.checks.threshold
-    if _tree.real_size(at.x) <= _whole.MOST_ROWS:  # A whole Hessian is too dear to form in vain.
-        threshold = jnp.minimum(threshold, jnp.maximum(_DIGITS * height, eps * fallen))
-    is_small = promised * steps <= threshold
+    # A small gradient is not enough, since a sketch may find less than the next step alone gains.
+    # A whole Hessian is too dear to form in vain, and so waits for all the steps to come.
+    to_come = promised * (steps if _tree.real_size(at.x) <= _whole.MOST_ROWS else 1)
+    is_small = to_come <= jnp.maximum(_DIGITS * height, eps * fallen)
+    is_small &= promised * steps <= state.checks.threshold
     # A start where f is level, or nearly 0, to half of its digits may be an earlier answer.
     is_level = (sensitivity > 0) & (
         (sensitivity <= eps**0.5 * abs(at.f)) | ((at.f > 0) & (at.f <= eps**0.5 * sensitivity))
