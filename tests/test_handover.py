@@ -9,7 +9,7 @@ from scipy.optimize import Bounds
 import jaxcg
 from jaxcg import minimize
 from jaxcg._parts._handover import STEPS_BY_PAIRS
-from tests.objectives import BUMPY_START, bumpy
+from tests.objectives import BUMPY_START, bumpy, rosenbrock
 from tests.test_dense import broyden
 from tests.test_methods import bfgs
 from tests.test_stepwise import train
@@ -17,11 +17,6 @@ from tests.test_stored_formats import minimiser, steps
 
 PAIRS, BOTH = "scaled-lbfgs-10", "scaled-lbfgs-10-then-ssbroyden"
 MATRIX = "solver-memory-late-inverse-0"
-
-
-def chain(x):
-    """Rosenbrock's, which takes several steps for each unknown."""
-    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
 def about_to_hand_over(**options):
@@ -38,16 +33,16 @@ def test_a_short_solve_is_that_of_the_pairs():
 
 
 def test_a_long_one_goes_on_with_the_published_matrix():
-    x0 = np.full(200, -1.2)
-    res = minimize(chain, x0, method=BOTH, maxiter=STEPS_BY_PAIRS, gtol=0)
+    x0 = np.full(200, -1.2)  # It takes several steps for each unknown.
+    res = minimize(rosenbrock, x0, method=BOTH, maxiter=STEPS_BY_PAIRS, gtol=0)
     matrix = np.eye(x0.size)
     np.testing.assert_array_equal(res.state["arrays"][MATRIX], matrix)
     for count in range(4):
-        last, res = res, minimize(chain, x0, state=res.state, maxiter=1, gtol=0)
+        last, res = res, minimize(rosenbrock, x0, state=res.state, maxiter=1, gtol=0)
         s, y = np.asarray(res.x - last.x), np.asarray(res.jac - last.jac)
         matrix = broyden(matrix, s, y) if count else bfgs(s @ y / (y @ y) * matrix, s, y)
         np.testing.assert_allclose(res.state["arrays"][MATRIX], matrix, rtol=1e-6, atol=1e-12)
-    res = minimize(chain, x0, state=res.state, maxiter=5000, gtol=1e-6)
+    res = minimize(rosenbrock, x0, state=res.state, maxiter=5000, gtol=1e-6)
     assert (res.success, res.method) == (True, BOTH)
 
 

@@ -80,7 +80,8 @@ def by_name(name: str) -> Method:
     if found := re.fullmatch(r"lbfgs-(\d+)", name):
         return quasi_newton(LBFGS(int(found[1])))
     if found := re.fullmatch(r"(late-)?scaled-lbfgs-(\d+)(-then-ssbroyden)?", name):
-        pairs = ScaledLBFGS(LBFGS(int(found[2])).memory, is_late=bool(found[1]))
+        memory = LBFGS(int(found[2])).memory  # It refuses a number out of range.
+        pairs = ScaledLBFGS(memory, is_late=bool(found[1]))
         return quasi_newton(PairsThenMatrix(pairs) if found[3] else pairs)
     if name == "custom":
         raise ValueError("'custom' stands for a rule of your own: pass that as beta= again.")
