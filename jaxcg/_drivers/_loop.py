@@ -164,10 +164,9 @@ def _finish(loop: Loop, run: Run) -> Run:
 def _scheduled(loop: Loop, run: Run) -> Run:
     if loop.callback is not None:
         return _by_searches(loop, run)
-    on_cpu: Callable[[Loop, Run], Run] = _by_searches
     if _one_kernel.is_worth_trying(loop.objective.body.jaxpr, loop, run):
-        loop, on_cpu = replace(loop, stages=PLAIN), partial(_one_kernel.run, _by_searches)
-    return lax.platform_dependent(loop, run, cpu=on_cpu, default=_flat)
+        loop = replace(loop, stages=PLAIN)
+    return lax.platform_dependent(loop, run, cpu=_by_searches, default=_flat)
 
 
 @_scheduled.def_vmap

@@ -1,28 +1,22 @@
-"""Compiling a whole small loop into one kernel, for XLA's CPU backend.
+"""Telling whether XLA's CPU backend is likely to compile a whole small loop into one kernel.
 
 That backend calls a loop's kernels one by one, which on small arrays takes several times as long as
-their arithmetic. It can instead compile a loop whole, if nothing in it is left to a library. JAX
-0.12 does so by itself, but not through the reductions of `_kernels`. JAX 0.10.2 has to be asked.
+their arithmetic. From JAX 0.12 on it compiles a small loop whole by itself, if nothing in it is left
+to a library, but not through the reductions of `_kernels`. So such a loop is written without them.
+Nothing is asked of the compiler: a wrong guess here costs only time.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxcg._tracing._closure import inner_jaxprs
 from jaxcg._vectors import _tree
 
-T = TypeVar("T")
-
-# The request is no promise of XLA's, so it is made only of a release that it was tested on.
-_MUST_ASK = jax.__version_info__ == (0, 10, 2)
-_IS_AVAILABLE = _MUST_ASK or jax.__version_info__ >= (0, 12)
+_IS_AVAILABLE = jax.__version_info__ >= (0, 12)
 
 _LIBRARY_SIZE = 4096  # From so many entries on, XLA hands sums and products to a library.
 _TYPES = frozenset(map(np.dtype, "bool int32 int64 uint32 uint64 float32 float64".split()))  # noqa: SIM905
@@ -41,18 +35,6 @@ def is_worth_trying(part: Any, *arguments: Any) -> bool:
     is_small = all(jnp.size(leaf) < _LIBRARY_SIZE for leaf in jax.tree.leaves(arguments))
     is_on_cpu = jax.default_backend() == "cpu" and _tree.has_one_device()
     return _IS_AVAILABLE and is_on_cpu and is_small and _is_inline(part)
-
-
-def run(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`: as one kernel, unless it does something that rules that out."""
-    if not _MUST_ASK:
-        return function(*arguments)
-    # XLA aborts on such a call if it can drop a parameter, so all are returned too.
-    call = jax.jit(lambda *given: (function(*given), lax.optimization_barrier(given)))
-    found = call(*arguments)
-    if _is_inline(call.trace(*arguments).jaxpr.jaxpr):
-        found = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(found)[0]
 
 
 def _is_inline(jaxpr: Any) -> bool:
