@@ -1,17 +1,16 @@
 """Nonlinear conjugate gradient for JAX."""
 
 from jaxcg import _released, benchmark, beta, directions, line_search, manifolds, methods, problems
-from jaxcg._derivatives._linear_solve import LinearSolve
-from jaxcg._drivers._covariance import Covariance, covariance
-from jaxcg._drivers._minimize import minimize
-from jaxcg._drivers._nonlinear_cg import nonlinear_cg
-from jaxcg._drivers._scale_by_cg import scale_by_cg
-from jaxcg._drivers._scipy import scipy_method
-from jaxcg._drivers._stepwise_cg import stepwise_cg
-from jaxcg._outputs._history import History, plot_convergence
-from jaxcg._outputs._result import Iterate, Result
-from jaxcg._solver._status import Status
-from jaxcg._vectors._precondition import LocalPreconditioner
+from jaxcg._core._preconditioner import LocalPreconditioner
+from jaxcg._core._status import Status
+from jaxcg._frontends._minimize import minimize
+from jaxcg._frontends._nonlinear_cg import nonlinear_cg
+from jaxcg._frontends._scale_by_cg import scale_by_cg
+from jaxcg._frontends._scipy import scipy_method
+from jaxcg._frontends._stepwise_cg import stepwise_cg
+from jaxcg._hessian._covariance import Covariance, covariance
+from jaxcg._hessian._linear_solve import LinearSolve
+from jaxcg._results import History, Iterate, Result, plot_convergence
 
 _released.register()
 

@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 
 import jaxcg
-from jaxcg import benchmark, problems
-from jaxcg._base import _plotting
-from jaxcg._parts._method import LINE_SEARCHES
+from jaxcg import _plotting, benchmark, problems
 from jaxcg.benchmark._compare import METRICS
+from jaxcg.methods import LINE_SEARCHES
 
 _PROBLEM_SETS = {"large": problems.LARGE, "small": problems.SMALL}
 

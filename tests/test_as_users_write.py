@@ -16,8 +16,8 @@ from scipy import optimize
 
 import jaxcg
 from jaxcg import Status, minimize
-from jaxcg._drivers import _compiled
-from jaxcg._vectors import _tree
+from jaxcg._core import _vectors
+from jaxcg._frontends import _compiled
 from tests.objectives import BUMPY_START, bumpy, compilations, separable
 
 
@@ -25,11 +25,11 @@ from tests.objectives import BUMPY_START, bumpy, compilations, separable
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_nan_whose_sign_is_set_is_no_small_gradient(monkeypatch, dtype, one_device):
     """A GPU's `abs` leaves that sign as it is."""
-    monkeypatch.setattr(_tree, "has_one_device", lambda: one_device)
+    monkeypatch.setattr(_vectors, "has_one_device", lambda: one_device)
     monkeypatch.setattr(jnp, "abs", lambda a: jnp.where(a < 0, -a, a))
     gradient = np.array([np.copysign(np.nan, -1), 0], dtype)
-    assert np.isnan(_tree.peaks(gradient, gradient)).all()
-    assert np.isnan(_tree.norm(gradient, np.inf))
+    assert np.isnan(_vectors.peaks(gradient, gradient)).all()
+    assert np.isnan(_vectors.norm(gradient, np.inf))
     res = minimize(lambda x, g: (x.sum(), g), np.zeros(2, dtype), gradient, jac=True, gtol=1e-6)
     assert res.status == Status.NOT_FINITE
 
@@ -130,7 +130,7 @@ def eager_calls():
 
 
 def test_every_public_function_compiles_once(monkeypatch):
-    monkeypatch.setattr(_tree, "has_one_device", lambda: True)
+    monkeypatch.setattr(_vectors, "has_one_device", lambda: True)
     calls = eager_calls()
     functions = {name for name in jaxcg.__all__ if name.islower() and callable(vars(jaxcg)[name])}
     assert functions - set(calls) == {"plot_convergence"}  # It computes nothing in JAX.
@@ -162,7 +162,7 @@ def test_a_closed_over_reference():
 
 
 def test_idle_lanes_give_a_preconditioner_sound_data(monkeypatch):
-    monkeypatch.setattr(_tree, "has_one_device", lambda: True)
+    monkeypatch.setattr(_vectors, "has_one_device", lambda: True)
 
     def solve(key, matrix):
         def precondition(g):

@@ -12,7 +12,7 @@ from scipy import optimize
 
 from benchmarks import _fits
 from jaxcg import Status, minimize, problems
-from jaxcg._parts._learned import ScaledLBFGS
+from jaxcg.directions._adaptive import ScaledLBFGS
 from jaxcg.line_search import StrongWolfe
 from jaxcg.methods import Method
 from tests.objectives import BUMPY_START, ROSENBROCK_START, bumpy, diagonal_quadratic, rosenbrock

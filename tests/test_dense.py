@@ -10,7 +10,7 @@ import pytest
 import jaxcg
 from benchmarks import _networks
 from jaxcg import minimize
-from jaxcg._parts._methods import by_name
+from jaxcg.methods import by_name
 from tests.objectives import BUMPY_START, bumpy, diagonal_quadratic, separable
 from tests.test_methods import bfgs, follow
 from tests.test_stepwise import train
@@ -124,9 +124,7 @@ def test_too_many_unknowns_are_refused(method):
 
 def test_every_name_that_a_result_gives_is_taken():
     def name_of(**options):
-        return jaxcg._outputs._checkpoint.label(
-            jaxcg._parts._methods.resolve(**options), False
-        ).split()[0]
+        return jaxcg._compat.label(jaxcg.methods.resolve(**options), False).split()[0]
 
     names = {name_of(method=name) for name in jaxcg.methods.METHODS}
     names |= {name_of(beta=name) for name in jaxcg.beta.RULES}

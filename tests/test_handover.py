@@ -8,7 +8,7 @@ from scipy.optimize import Bounds
 
 import jaxcg
 from jaxcg import minimize
-from jaxcg._parts._handover import STEPS_BY_PAIRS
+from jaxcg.directions._adaptive import STEPS_BY_PAIRS
 from tests.objectives import BUMPY_START, bumpy, rosenbrock
 from tests.test_dense import broyden
 from tests.test_methods import bfgs

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcg
-from jaxcg._inputs._options import Options
-from jaxcg._solver import _advance
+from jaxcg._arguments._options import Options
+from jaxcg._core import _advance
 from jaxcg.line_search import Armijo, HagerZhang, RestrictedWolfe, StrongWolfe, WeakWolfe
 from jaxcg.methods import Method
 

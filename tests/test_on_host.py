@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from jax import lax
 
-from jaxcg._tracing import _on_host
+from jaxcg._xla import _numpy
 
 COMPARISONS = lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge, lax.max, lax.min
 KINDS = {
@@ -59,7 +59,7 @@ def all_operations(a, b):
 @pytest.mark.parametrize("dtype", KINDS)
 def test_each_operation(dtype, shape):
     example = np.zeros(shape, dtype)[()]
-    ours, theirs = _on_host.translate(all_operations, example, example), jax.jit(all_operations)
+    ours, theirs = _numpy.translate(all_operations, example, example), jax.jit(all_operations)
     operand = arrays(dtype, shape, elements=ENTRIES[dtype])
 
     @settings(max_examples=80)
@@ -82,4 +82,4 @@ def test_an_update_in_place_spoils_no_view(view):
 
     a, row = np.arange(6.0).reshape(2, 3).copy(), np.full((1, 3), 9.0)
     expected = jax.tree.map(np.array, both(a, row))
-    jax.tree.map(np.testing.assert_array_equal, _on_host.translate(both, a, row)(a, row), expected)
+    jax.tree.map(np.testing.assert_array_equal, _numpy.translate(both, a, row)(a, row), expected)

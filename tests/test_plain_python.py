@@ -45,7 +45,7 @@ def test_same_iterates_and_state_as_the_compiled_loop(method):
 
 @pytest.mark.parametrize("one_device", [False, True])
 def test_a_rule_and_a_preconditioner_in_jax(one_device, monkeypatch):
-    monkeypatch.setattr(jaxcg._vectors._tree, "has_one_device", lambda: one_device)
+    monkeypatch.setattr(jaxcg._core._vectors, "has_one_device", lambda: one_device)
     options = {
         "beta": lambda g, h, *_: jnp.tanh(jnp.linalg.norm(g) / jnp.linalg.norm(h)) / 2,
         "precondition": lambda g: jnp.cumsum(jnp.cumsum(g)[::-1])[::-1] / 50 + g,

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._vectors._precondition import build
-from jaxcg._vectors._products import Known, StepProducts
+from jaxcg._core._preconditioner import build
+from jaxcg._core._products import Known, StepProducts
 from jaxcg.beta import RULES
 from jaxcg.methods import METHODS, Method
 from tests.objectives import BUMPY_START, bumpy, diagonal_quadratic

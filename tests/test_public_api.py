@@ -10,7 +10,7 @@ import pytest
 
 import jaxcg
 from jaxcg._cli import main
-from jaxcg._parts._method import LINE_SEARCHES
+from jaxcg.methods import LINE_SEARCHES
 
 ROOT = Path(__file__).parents[1]
 # What the solver calls on its parts. The manual leaves these out, and so they are not public.

@@ -1,6 +1,8 @@
 """The layers of the source, and the forms that the compiled program takes."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import chex
@@ -12,52 +14,47 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcg
-from jaxcg._drivers import _stages
-from jaxcg._inputs._options import Options
-from jaxcg._solver import _advance
-from jaxcg._vectors import _tree
+from jaxcg._arguments._options import Options
+from jaxcg._core import _advance, _vectors
+from jaxcg._xla import _stages
 from tests.objectives import BUMPY_START, bumpy, separable
 
 SOURCE = Path(jaxcg.__file__).parent
-LAYERS = [
-    ["_base"],
-    ["_vectors"],
-    ["_parts"],
-    ["_geometry"],
-    ["_curvature"],
-    ["_solver"],
-    ["_tracing"],
-    ["_inputs"],
-    ["_outputs", "_derivatives"],
-    ["_drivers"],
-    ["beta", "directions", "line_search", "manifolds", "methods", "_released", "problems"],
-    ["benchmark"],
-    ["__init__"],
-    ["_cli"],
-    ["__main__"],
-]
-HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def module_name(path):
+    return ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in SOURCE.rglob("*.py")}
 
 
 def imported_by(path):
-    """The parts of jaxcg that a file imports."""
+    """The modules of jaxcg that a file imports."""
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            assert not getattr(node, "level", 0)
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = (f"{prefix}{alias.name}.__init__".split(".") for alias in node.names)
-            yield from (name[1] for name in names if name[0] == "jaxcg")
+        if isinstance(node, ast.ImportFrom) and node.module in MODULES:
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
 
 
-def test_imports_run_one_way():
-    upwards = [
-        (str(path.relative_to(SOURCE)), part)
-        for path in SOURCE.rglob("*.py")
-        for own in [path.relative_to(SOURCE).parts[0].removesuffix(".py")]
-        for part in imported_by(path)
-        if part != own and HEIGHT[part] >= HEIGHT[own]
-    ]
-    assert upwards == []
+IMPORTS = {name: set(imported_by(path)) for name, path in MODULES.items()}
+
+
+def test_imports_have_no_cycle():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(MODULES)
+
+
+@pytest.mark.parametrize(
+    ("lower", "higher"),
+    [
+        ("_core|beta|line_search|directions|methods|manifolds", "_arguments|_compat|_results"),
+        ("_core|_xla|_arguments|_hessian|_results|_compat", "_frontends|benchmark|problems|_cli"),
+    ],
+)
+def test_imports_run_one_way(lower, higher):
+    used = {i for name in MODULES if re.match(rf"jaxcg\.({lower})", name) for i in IMPORTS[name]}
+    assert used
+    assert [name for name in used if re.match(rf"jaxcg\.({higher})", name)] == []
 
 
 @pytest.mark.parametrize("name", ["ahybridm", "cg-descent", "lbfgs"])
@@ -76,7 +73,7 @@ def test_gathering_scalars_into_kernels_changes_no_state(name):
 @pytest.fixture(params=[False, True], ids=["many devices", "one device"])
 def either_form(request, monkeypatch):
     """The suite has four devices, and most users have one."""
-    monkeypatch.setattr(_tree, "has_one_device", lambda: request.param)
+    monkeypatch.setattr(_vectors, "has_one_device", lambda: request.param)
     jax.clear_caches()
 
 
@@ -85,7 +82,7 @@ def either_form(request, monkeypatch):
 def test_peaks(entries):
     a = {"p": jnp.array(entries[:3]), "q": jnp.array(entries[3]), "r": jnp.zeros(0)}
     b = jax.tree.map(jnp.ones_like, a)
-    np.testing.assert_array_equal(_tree.peaks(a, b), [np.abs(entries).max(), 1])
+    np.testing.assert_array_equal(_vectors.peaks(a, b), [np.abs(entries).max(), 1])
 
 
 @pytest.mark.usefixtures("either_form")
@@ -107,4 +104,4 @@ def test_inner_products_taken_together_are_accurate_in_float32():
     a = {"p": long, "q": np.float32(2), "r": np.zeros(0, "float32")}
     ones = jax.tree.map(np.ones_like, a)
     exact = [np.float64(long) @ np.float64(long) + 4, np.float64(long).sum() + 2]
-    np.testing.assert_allclose(jax.jit(_tree.dots)((a, a), (a, ones)), exact, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(_vectors.dots)((a, a), (a, ones)), exact, rtol=1e-5)

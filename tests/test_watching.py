@@ -62,9 +62,9 @@ def test_callback_stops_each_lane():
 
 @pytest.mark.parametrize("batched", [False, True])
 def test_progress_bar_under_jit(batched, capsys, monkeypatch):
-    reports, show = [], jaxcg._outputs._progress.Bar._show
+    reports, show = [], jaxcg._frontends._progress.Bar._show
     monkeypatch.setattr(
-        jaxcg._outputs._progress.Bar, "_show", lambda *a, **k: reports.append(show(*a, **k))
+        jaxcg._frontends._progress.Bar, "_show", lambda *a, **k: reports.append(show(*a, **k))
     )
     problem = jaxcg.problems.get("gen_rosenbrock", 200)
     solve = functools.partial(minimize, problem.fun, progress=True)

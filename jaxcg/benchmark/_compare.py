@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg._base import _checks, _plotting
+from jaxcg import _plotting, _validation
 from jaxcg.benchmark._rows import Row
 
 METRICS = {
@@ -38,7 +38,7 @@ def _by_solver(rows: Iterable[Row], *needed: str) -> dict[str, dict[Case, Row]]:
 
 
 def _cost(row: Row, metric: str) -> float:
-    _checks.one_of("metric", metric, tuple(METRICS))
+    _validation.one_of("metric", metric, tuple(METRICS))
     cost = getattr(row, metric)
     if cost is None:
         raise ValueError(f"The solver {row.solver!r} did not report {metric}.")

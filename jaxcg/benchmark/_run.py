@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxcg._base import _checks
-from jaxcg._vectors import _tree
+from jaxcg import _validation
+from jaxcg._core import _vectors
 from jaxcg.benchmark import _rows, _solvers
 from jaxcg.benchmark._rows import Row
 from jaxcg.problems import LARGE, SMALL, Problem, get
@@ -64,10 +64,10 @@ def run(
         >>> [(row.problem, row.n, row.solved) for row in rows]
         [('raydan2', 100, True), ('beale', 2, True)]
     """
-    _checks.at_least("gtol", gtol, 0)
-    _checks.at_least("norm", norm, 1)
-    _checks.whole_number("maxiter", maxiter, 0)
-    _checks.whole_number("repeats", repeats, 1)
+    _validation.at_least("gtol", gtol, 0)
+    _validation.at_least("norm", norm, 1)
+    _validation.whole_number("maxiter", maxiter, 0)
+    _validation.whole_number("repeats", repeats, 1)
     settings = {"gtol": float(gtol), "norm": float(norm), "maxiter": int(maxiter)}
     by_label, cases = _solvers.labelled(solvers, settings), _cases(problems, sizes)
 
@@ -117,7 +117,7 @@ def _field(answer: Any, name: str) -> Any:
 
 def _is_record(answer: Any, x0: Any) -> bool:
     """Whether the answer holds the point as `x`. A point may have a field of that name too."""
-    ambiguous = _field(x0, "x") is not None and _tree.structure(answer) == _tree.structure(x0)
+    ambiguous = _field(x0, "x") is not None and _vectors.structure(answer) == _vectors.structure(x0)
     return _field(answer, "x") is not None and not ambiguous
 
 
@@ -134,7 +134,7 @@ def _attempt(
         answer, compile_time, solve_time = _solvers.measure(solver, case.fun, case.x0, repeats)
         record = answer if _is_record(answer, case.x0) else {"x": answer}
         x = _field(record, "x")
-        _checks.same_layout("The point that a solver returns", x, "x0", case.x0)
+        _validation.same_layout("The point that a solver returns", x, "x0", case.x0)
         value, grad = evaluate(x)
         reported = {name: _field(record, name) for name in ("nit", "nfev", "njev")}
         figures: dict[str, Any] = {k: int(v) for k, v in reported.items() if v is not None}

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxcg._base._names import Table
-from jaxcg._drivers._minimize import minimize
-from jaxcg._parts._methods import resolve
+from jaxcg._frontends._minimize import minimize
+from jaxcg._validation import Table
 from jaxcg.beta import RULES, Rule
-from jaxcg.methods import METHODS, Method
+from jaxcg.methods import METHODS, Method, resolve
 
 Solver = Callable[..., Any]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxcg._base import _checks, _names
+from jaxcg import _validation
 from jaxcg.problems import _andrei, _mgh
 
 __all__ = ["LARGE", "SMALL", "Problem", "get"]
@@ -17,7 +17,7 @@ LARGE: tuple[str, ...] = tuple(_andrei.DEFINITIONS)
 SMALL: tuple[str, ...] = tuple(_mgh.DEFINITIONS)
 """The names of the 35 small least-squares problems."""
 
-_DEFINITIONS = _names.Table("problem", _andrei.DEFINITIONS | _mgh.DEFINITIONS)
+_DEFINITIONS = _validation.Table("problem", _andrei.DEFINITIONS | _mgh.DEFINITIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ def get(name: str, n: int | None = None) -> Problem:
     definition = _DEFINITIONS[name]
     name = _DEFINITIONS.spelling(name)
     n = definition.default_size if n is None else n
-    _checks.whole_number(f"n for {name}", n, definition.smallest, definition.largest)
+    _validation.whole_number(f"n for {name}", n, definition.smallest, definition.largest)
     n = int(n) - int(n) % definition.multiple_of
     start, minimum = definition.start, definition.minimum
     x0 = start(n) if callable(start) else np.tile(start, n // len(start) + 1)[:n]

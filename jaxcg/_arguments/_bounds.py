@@ -1,0 +1,167 @@
+"""From the argument `bounds=`, in any of its forms, to a `Box`."""
+
+import functools
+import math
+import operator
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcg import _validation
+from jaxcg._arguments._skeleton import Skeleton
+from jaxcg._core import _preconditioner, _vectors
+from jaxcg._core._box import Box
+from jaxcg._core._vectors import Tree
+
+_PAIRS = "For SciPy's list of (min, max) pairs, pass tuple(zip(*pairs))."
+
+
+def read(bounds: Any, x: Tree, held: Skeleton, precondition: Any = None) -> Box | None:
+    """The box for these unknowns. Bounds that are known to be bad are refused."""
+    leaves = jax.tree.leaves(x)
+    if bounds is None or not leaves:
+        return None
+    if any(map(jnp.iscomplexobj, leaves)):
+        raise TypeError(
+            "Complex unknowns have no order, and cannot take bounds. Solve for their real and "
+            "imaginary parts, or for modulus and phase."
+        )
+    if _preconditioner.is_function(precondition, x):
+        raise ValueError(
+            "With bounds, precondition must be a diagonal. A function may mix the entries that "
+            "lie on a bound with the free ones."
+        )
+    lower, upper = _two_sides(bounds, x)
+    sides = _by_leaf("lower", lower, held), _by_leaf("upper", upper, held)
+    lows, highs, valid = zip(*map(_interval, *sides, leaves), strict=True)
+    is_valid: Any = functools.reduce(operator.and_, valid)
+    return Box(
+        _vectors.structure(x).unflatten(lows), _vectors.structure(x).unflatten(highs), is_valid
+    )
+
+
+def bounded_leaves(bounds: Any, held: Skeleton) -> list[bool]:
+    """For each unknown leaf, whether it may have a finite bound. Without bounds, none is listed."""
+
+    def is_open(side: Any) -> bool:
+        leaves = jax.tree.leaves(side)
+        return not _validation.any_traced(leaves) and all(np.isinf(leaf).all() for leaf in leaves)
+
+    if bounds is None:
+        return []
+    sides = (_by_leaf("", side, held) for side in _two_sides(bounds, None))
+    return [not is_open(pair) for pair in zip(*sides, strict=True)]
+
+
+def from_scipy(bounds: Any, size: int) -> Any:
+    """A `scipy.optimize.Bounds` or a sequence of pairs, in a form that `read` takes."""
+    if bounds is None or hasattr(bounds, "lb"):
+        return bounds
+    pairs = list(bounds)
+    if any(not hasattr(pair, "__len__") or len(pair) != 2 for pair in pairs):
+        raise ValueError(f"bounds must be a Bounds or (min, max) pairs, not {bounds!r:.200}.")
+    if len(pairs) not in (0, 1, size):
+        raise ValueError(f"bounds has {len(pairs)} pairs, but x0 has {size} entries.")
+    sides = (
+        [None if b is None else np.asarray(b).item() for b in s] for s in zip(*pairs, strict=True)
+    )
+    return tuple(sides) or None
+
+
+def _two_sides(bounds: Any, x: Tree) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    is_sequence = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0
+    if not (is_sequence and len(bounds) == 2):
+        raise ValueError(f"bounds must be (lower, upper), not {bounds!r:.200}. {_PAIRS}")
+    is_scipy_form = isinstance(bounds, list) and all(type(side) is tuple for side in bounds)
+    if is_scipy_form and getattr(x, "shape", None) == (2,):
+        warnings.warn(f"bounds={bounds!r:.200} is read as (lower, upper). {_PAIRS}", stacklevel=4)
+    return bounds[0], bounds[1]
+
+
+def _by_leaf(name: str, side: Any, held: Skeleton) -> list[Any]:
+    """A side's part for each unknown leaf. One number, or None, may stand for a whole subtree."""
+    try:
+        return held.at_gaps(held.structure.flatten_up_to(side))
+    except (TypeError, ValueError):
+        try:
+            return held.spread(side, lambda node: node is None)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"The {name} bound must be None, a number, or a pytree that fits x0, "
+                f"{held.structure!s:.200}, but has {_validation.layout(side)}."
+            ) from None
+
+
+def _interval(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any, Any]:
+    """Both bounds of one leaf, in its type, and whether they are valid."""
+    library = jnp if _validation.any_traced(lower, upper) or _is_spread(lower, upper) else np
+    given = _as_array("lower", lower, leaf, library), _as_array("upper", upper, leaf, library)
+    with np.errstate(all="ignore"):
+        low, high = (side.astype(leaf.dtype) for side in given)
+        is_valid = (low <= high) & (low < math.inf) & (high > -math.inf)
+        if library is np and not is_valid.all():
+            raise ValueError(_fault(*np.broadcast_arrays(low, high, is_valid)))
+        inner = _inwards(low, given[0], 1, library), _inwards(high, given[1], -1, library)
+    if inner[0] is not low or inner[1] is not high:
+        fits = inner[0] <= inner[1]
+        low, high = library.where(fits, inner[0], low), library.where(fits, inner[1], high)
+    if library is np:
+        return low, high, np.True_
+    return jnp.where(is_valid, low, -jnp.inf), jnp.where(is_valid, high, jnp.inf), is_valid.all()
+
+
+def _is_spread(*sides: Any) -> bool:
+    """Whether a bound is sharded. It then stays where it is, and is checked as a traced one is."""
+    arrays = (leaf for leaf in jax.tree.leaves(sides) if isinstance(leaf, jax.Array))
+    return any(len(array.sharding.device_set) > 1 for array in arrays)
+
+
+def _as_array(name: str, given: Any, leaf: Any, library: Any) -> Any:
+    def filled(entry: Any) -> Any:
+        if isinstance(entry, list | tuple):
+            return [*map(filled, entry)]
+        return (-math.inf if name == "lower" else math.inf) if entry is None else entry
+
+    try:
+        array = library.asarray(filled(given))
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"The {name} bound must hold real numbers or None, not {given!r:.200}.")
+    sizes = zip(array.shape[::-1], leaf.shape[::-1], strict=False)
+    if array.ndim > leaf.ndim or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(
+            f"The {name} bound has shape {array.shape}, which does not fit the shape {leaf.shape} "
+            "in x0."
+        )
+    # As in JAX's own arithmetic, a typed number takes the type of what it is compared with.
+    is_weak = getattr(given, "weak_type", not hasattr(given, "dtype"))
+    dtype = leaf.dtype if is_weak else jax.dtypes.canonicalize_dtype(array.dtype)
+    with np.errstate(over="ignore"):
+        array = array.astype(dtype if array.dtype.kind == "f" else leaf.dtype)
+    return library.broadcast_to(array, leaf.shape) if array.ndim else array
+
+
+def _inwards(rounded: Any, exact: Any, sign: int, library: Any) -> Any:
+    """A bound of a finer type than x's, rounded so that x stays within it."""
+    if exact.dtype.itemsize <= rounded.dtype.itemsize:
+        return rounded
+    fixed = rounded if library is np else lax.stop_gradient(rounded)
+    gap = library.nextafter(fixed, library.asarray(sign * math.inf, fixed.dtype)) - fixed
+    return rounded + library.where((sign * (exact - fixed) > 0) & library.isfinite(gap), gap, 0)
+
+
+def _fault(low: np.ndarray, high: np.ndarray, is_valid: np.ndarray) -> str:
+    index = tuple(map(int, np.unravel_index(np.argmin(is_valid), is_valid.shape)))
+    found = f"lower is {low[index]} and upper is {high[index]}" + (f" at {index}" if index else "")
+    if np.isnan(low[index]) or np.isnan(high[index]):
+        return f"bounds must not hold NaN, but {found}. An open side is None or infinite."
+    if low[index] > high[index]:
+        return f"A lower bound must not exceed its upper bound, but {found}."
+    return f"bounds must leave room for a finite x, but {found}."

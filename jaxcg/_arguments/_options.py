@@ -1,0 +1,145 @@
+"""From the options that the front ends share to the solver's `Setup`."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg import _validation
+from jaxcg._arguments import _bounds, _manifold, _skeleton
+from jaxcg._arguments._manifold import Product
+from jaxcg._arguments._skeleton import Skeleton
+from jaxcg._core import _preconditioner, _vectors
+from jaxcg._core._box import Box, space_of
+from jaxcg._core._geometry import Space
+from jaxcg._core._preconditioner import Preconditioner
+from jaxcg._core._state import NO_LIMIT, Limits, Setup
+from jaxcg._core._vectors import Tree
+from jaxcg._xla import _jaxprs, _programs
+from jaxcg._xla._jaxprs import Closure
+from jaxcg.beta import Rule
+from jaxcg.directions import Direction
+from jaxcg.methods import Method
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Checked options. The defaults are those of a solve that only its caller ends."""
+
+    method: Method
+    precondition: Any = None
+    box: Box | None = None
+    manifold: Product | None = None
+    gtol: Any = 0.0
+    rtol: Any = 0.0
+    norm: float = math.inf
+    maxiter: Any = NO_LIMIT
+    maxfev: Any = NO_LIMIT
+    looks: bool = False
+
+    @property
+    def ends_by_curvature(self) -> bool:
+        """Whether no tolerance was given."""
+        return self.gtol is None and not _validation.is_traced(self.rtol) and not self.rtol
+
+    def setup(self, x: Tree, value: Any = None) -> Setup:
+        """The setup for unknowns and a value of these types. Its counts are for one call."""
+        dtype, eps = _vectors.real_dtype((x, value)), _vectors.epsilon((x, value))
+        gtol = default_gtol(eps) if self.gtol is None else self.gtol
+        tolerances = (_as_array(given, dtype) for given in (gtol, self.rtol))
+        counts = (_as_array(given, np.int32) for given in (self.maxiter, self.maxfev))
+        method, beta = _split_rule(self.method, x, dtype)
+        return Setup(
+            precondition=self._preconditioner(x),
+            space=self.space(x),
+            beta=beta,
+            limits=Limits(*tolerances, *counts),
+            origin=None,
+            method=method,
+            eps=eps,
+            norm=self.norm,
+            looks=self.looks,
+            ends_by_curvature=self.ends_by_curvature,
+        )
+
+    def space(self, x: Tree) -> Space:
+        """The geometry for unknowns of these types."""
+        flat = space_of(self.box)
+        return flat if self.manifold is None else self.manifold.within(flat, x)
+
+    def setup_for_start(self, x: Tree) -> Setup:
+        """A setup that serves to make a first state, and traces none of the user's functions."""
+        is_rule = not isinstance(self.method.direction, Direction)
+        method = dataclasses.replace(self.method, direction="hz") if is_rule else self.method
+        return Options(method, box=self.box, manifold=self.manifold).setup(x)
+
+    def trace_preconditioner(self, x: Tree) -> Closure:
+        """P as a function of x and the gradient."""
+
+        def apply(given: Any, x: Tree, g: Tree) -> Tree:
+            return _preconditioner.build(given, x).at(x)(g)
+
+        return _skeleton.trace(apply, self.precondition, x, x)
+
+    def _preconditioner(self, x: Tree) -> Preconditioner:
+        if not _preconditioner.is_function(self.precondition, x):
+            return _preconditioner.build(self.precondition, x)
+        return _preconditioner.Local(_programs.capture(self.trace_preconditioner(x)))
+
+
+def region(
+    bounds: Any, manifold: Any, x: Tree, held: Skeleton, precondition: Any
+) -> tuple[Box | None, Product | None]:
+    """The arguments `bounds=` and `manifold=`, checked."""
+    box = _bounds.read(bounds, x, held, precondition)
+    bounded = [] if manifold is None else _bounds.bounded_leaves(bounds, held)
+    return box, _manifold.read(manifold, held, bounded)
+
+
+def default_gtol(eps: float) -> float:
+    """The tolerance for the coarsest type among x and f."""
+    return 1e-6 if eps < 1e-10 else 1e-4
+
+
+def tolerance(name: str, value: Any) -> Any:
+    """A tolerance, checked unless it is traced."""
+    if _validation.is_traced(value):
+        return value
+    _validation.at_least(name, value, 0)
+    return float(value)
+
+
+def limit(name: str, value: Any, least: int) -> Any:
+    """A limit on a count, checked unless it is traced."""
+    if _validation.is_traced(value):
+        return jnp.minimum(value, NO_LIMIT)
+    _validation.whole_number(name, value, least)
+    return min(int(value), NO_LIMIT)
+
+
+def _as_array(value: Any, dtype: Any) -> Any:
+    if _validation.is_traced(value):
+        return jnp.asarray(value).astype(dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value, dtype)
+
+
+def _split_rule(method: Method, x: Tree, dtype: Any) -> tuple[Method, Any]:
+    """The method without what may change from call to call, and that as `Setup.beta`."""
+    given = method.direction
+    if isinstance(given, Direction):
+        return method, None
+    if isinstance(given, Rule):
+        fixed, traced = given.split_options()
+        return dataclasses.replace(method, direction=fixed), traced or None
+
+    def rule(_: None, *arguments: Any) -> Any:
+        assert callable(given)
+        return _validation.real_scalar("A beta rule", given(*arguments))
+
+    value = jax.ShapeDtypeStruct((), dtype)
+    traced_rule = _programs.capture(_jaxprs.trace(rule, None, *[x] * 5, value, value))
+    return dataclasses.replace(method, direction="hz"), traced_rule  # The name is a placeholder.

@@ -1,0 +1,172 @@
+"""An objective that is called as plain Python, on NumPy arrays, once for each evaluation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg import _validation
+from jaxcg._arguments import _objective
+from jaxcg._arguments._differences import SCHEMES, Differences, Differencing
+from jaxcg._arguments._objective import Evaluation, Objective
+from jaxcg._core import _vectors
+from jaxcg._core._box import Box
+from jaxcg._core._vectors import Tree
+
+NOT_UNDER_JAX = "jit=False runs in Python, so it cannot be used inside jit, vmap or grad."
+
+
+def read_jac(jac: Any, jit: bool = False) -> Any:
+    """`jac`, checked. Without `jit` it becomes a function, True or `Differences`."""
+    if jit:
+        return _objective.read_jac(jac)
+    if jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES):
+        return Differences(central=jac != "2-point")
+    if jac is True or callable(jac):
+        return jac
+    raise ValueError(
+        'With jit=False, jac must be None, "2-point", "3-point", True (fun returns the value and '
+        f"the gradient) or a function, not {jac!r}."
+    )
+
+
+@dataclass
+class PythonObjective:
+    """Evaluates an `Objective` whose `jac` has been through `read_jac`.
+
+    Attributes:
+        calls: Of `fun`, so far.
+        gradients: Evaluations, so far.
+        first_returned: A point, and what a call that has been counted already returned there.
+        resolution: The least gradient that the latest evaluation could tell from zero.
+        spare_calls: How many the first gradient may spend on finding its steps.
+        hessian: The user's own, as a function of x. It spares a check its evaluations.
+        last_hessian: What the latest check formed, over the free unknowns.
+    """
+
+    given: Objective
+    box: Box | None
+    calls: int = 0
+    gradients: int = 0
+    first_returned: list[tuple[Tree, Any]] = field(default_factory=list)
+    resolution: float = 0.0
+    spare_calls: float = math.inf
+    hessian: Callable[[Tree], Any] | None = None
+    last_hessian: np.ndarray | None = None
+    _differencing: Differencing | None = field(default=None, init=False)
+
+    def cost(self, x: Tree) -> int:
+        """The most calls that one evaluation makes."""
+        jac = self.given.jac
+        return jac.cost(_flatten(x).size) if isinstance(jac, Differences) else 1
+
+    def gradient_error(self, eps: float) -> float:
+        """The relative error of a gradient, where x and f have this rounding."""
+        return self.given.jac.error(eps) if isinstance(self.given.jac, Differences) else eps
+
+    def __call__(self, x: Tree) -> Evaluation:
+        """Evaluate at x. The user's functions get copies, which they may keep or change."""
+        given, returned = self.given, self._call(x)
+        self.gradients += 1
+        if given.jac is True:
+            returned, grad = _objective.split_gradient(returned, given.has_aux)
+        value, aux = _value_and_aux(returned, given.has_aux)
+        if isinstance(given.jac, Differences):
+            value, grad = self._differences(given.jac, x, value)
+        elif given.jac is not True:
+            grad = given.jac(self._copy(x), *given.args)
+        # The usual case, quickly.
+        if type(grad) is type(x) is np.ndarray and grad.shape == x.shape:
+            return Evaluation(value, grad.astype(x.dtype), aux)
+        grad = _objective.as_gradient(grad, x, given.held)
+        return Evaluation(
+            value, jax.tree.map(lambda g, leaf: np.array(g, leaf.dtype), grad, x), aux
+        )
+
+    def _call(self, x: Tree) -> Any:
+        if self.first_returned:
+            point, returned = self.first_returned.pop()
+            if np.array_equal(point, x, equal_nan=True):
+                return returned
+        self.calls += 1
+        return self.given.fun(self._copy(x), *self.given.args)
+
+    def _copy(self, x: Tree) -> Tree:
+        return self.given.held.fill([np.array(leaf) for leaf in jax.tree.leaves(x)])
+
+    def _differences(self, scheme: Differences, x: Tree, value: Any) -> tuple[Any, Tree]:
+        """The value, in the precision that it turns out to have, and the gradient."""
+        flat, eps = _flatten(x), _vectors.epsilon((x, value))
+        if not np.isfinite(value):
+            return value, _unflatten(np.full_like(flat, np.nan), x)
+
+        def moved(index: int, entry: float) -> Tree:
+            point = flat.copy()
+            point[index] = entry
+            return self.given.held.fill(_unflatten(point, x))
+
+        def values_at(entries: np.ndarray) -> np.ndarray:
+            self.calls += entries.size
+            call = _ValueOf(
+                self.given.fun, self.given.args, self.given.has_aux, _validation.has_x64()
+            )
+            return np.fromiter(scheme.map_calls(call, map(moved, range(flat.size), entries)), float)
+
+        self._differencing = self._differencing or Differencing(scheme, self._read_limits(x), eps)
+        found = self._differencing(values_at, flat, value, 1 + self.spare_calls / self.cost(x))
+        self.resolution = float(self._differencing.eps * abs(value) / found.steps.min())
+        with np.errstate(over="ignore"):
+            value = np.float32(value) if self._differencing.eps > eps else value
+        return value, jax.tree.map(np.conj, _unflatten(found.slope, x))
+
+    def _read_limits(self, x: Tree) -> tuple[Any, Any]:
+        if self.box is None:
+            return -np.inf, np.inf
+
+        def entries(side: Tree) -> np.ndarray:
+            return _flatten(jax.tree.map(lambda a, leaf: np.broadcast_to(a, leaf.shape), side, x))
+
+        return entries(self.box.lower), entries(self.box.upper)
+
+
+@dataclass(frozen=True)
+class _ValueOf:
+    """The value alone, in a form that can be sent to another process."""
+
+    fun: Any
+    args: tuple[Any, ...]
+    has_aux: bool
+    has_x64: bool  # The setting belongs to a thread, and a worker has its own.
+
+    def __call__(self, x: Tree) -> Any:
+        with jax.enable_x64(self.has_x64):
+            return _value_and_aux(self.fun(x, *self.args), self.has_aux)[0]
+
+
+def _value_and_aux(returned: Any, has_aux: bool) -> tuple[Any, Tree]:
+    if isinstance(returned, float) and not has_aux:
+        return np.float64(returned), None
+    value, aux = _objective.split_aux(returned, has_aux)
+    if _validation.is_traced(value):
+        raise TypeError(NOT_UNDER_JAX)
+    value = _validation.real_scalar("fun", value, np)
+    return value.astype(np.float32 if value.dtype == np.float32 else np.float64)[()], aux
+
+
+def _flatten(x: Tree) -> np.ndarray:
+    """All entries as one real vector; a complex one is two."""
+    leaves = [np.ascontiguousarray(leaf).reshape(-1) for leaf in jax.tree.leaves(x)]
+    return np.concatenate([leaf.view(leaf.real.dtype) for leaf in leaves])
+
+
+def _unflatten(flat: np.ndarray, like: Tree) -> Tree:
+    leaves, start = [], 0
+    for leaf in jax.tree.leaves(like):
+        real = np.finfo(leaf.dtype).dtype
+        end = start + leaf.nbytes // real.itemsize
+        leaves.append(flat[start:end].astype(real).view(leaf.dtype).reshape(leaf.shape))
+        start = end
+    return _vectors.structure(like).unflatten(leaves)

@@ -1,1 +1,0 @@
-"""What every layer needs: checks on options, tables of names, plotting."""

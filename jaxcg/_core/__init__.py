@@ -1,0 +1,1 @@
+"""The solver: its state, `advance`, and the arithmetic and geometry that they use."""

@@ -1,1 +1,0 @@
-"""The front ends. Each decides who evaluates the point that the solver names."""

@@ -1,0 +1,1 @@
+"""The functions that users call, and the loops that drive the solver for them."""

@@ -1,0 +1,148 @@
+"""`minimize` for objectives that JAX can trace: one compiled loop, with derivatives attached."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg import _compat, _results, _validation
+from jaxcg._arguments._objective import Evaluation, Objective
+from jaxcg._arguments._options import Options
+from jaxcg._core import _vectors
+from jaxcg._core._state import Limits, Setup
+from jaxcg._core._vectors import Tree
+from jaxcg._frontends._loop import Loop, Run
+from jaxcg._frontends._progress import Bar
+from jaxcg._hessian import _check, _implicit
+from jaxcg._hessian._check import Check
+from jaxcg._hessian._linear_solve import LinearSolve
+from jaxcg._results import Iterate, Outputs, Result
+from jaxcg._xla import _cost, _jaxprs, _programs
+from jaxcg._xla._jaxprs import Closure
+from jaxcg._xla._programs import Traced
+
+_SLICE_SECONDS = 0.25
+_SLICE_WORK = 2e8  # Numbers computed in about that time.
+_OWN_WORK = 30  # By the solver, for each unknown and evaluation.
+_FIRST_SLICE, _FASTEST_GROWTH = 10_000, 16
+_NEVER = 2**31 - 1
+
+
+class Task(NamedTuple):
+    """All that the program takes, and does not change."""
+
+    setup: Setup
+    objective: Traced
+    check: Check | None
+    callback: Traced | None
+    first: Array  # The count of iterations at the beginning of the call,
+    start: Tree  # and x.
+
+
+def solve(
+    objective: Objective,
+    closure: Closure,
+    x0: Tree,
+    options: Options,
+    outputs: Outputs,
+    callback: Callable[[Iterate], Any] | None,
+    stored: dict[str, Array] | None,
+    linear_solve: LinearSolve,
+) -> Result:
+    """Run the program that fits the objective's trace, and the user's other functions."""
+    setup = options.setup(x0, closure.returns.value)
+    _show_the_start(objective, closure, setup, x0)
+    traced = _programs.capture(closure)
+    watcher = callback and _trace_callback(callback, objective, x0, closure.returns)
+    check = _check.prepare(closure, traced, x0) if setup.ends_by_curvature else None
+    blank = jax.tree.flatten(traced.returns._replace(grad=None))
+    shapes = outputs.history, watcher is not None, tuple(blank[0]), blank[1]
+    limits, first, run = _programs.call_quietly(_begin, shapes, setup, x0, stored)
+    start = x0 if stored is None else jax.tree.map(jnp.copy, run.state.at.x)
+    setup = _compat.counting_from(setup, limits, start)
+    task = Task(setup, traced, check, watcher, first, start)
+    if _validation.any_traced(task, run):
+        run = _programs.call_quietly(minimize, outputs.progress, task, None, run)
+    else:
+        run = _in_slices(task, run, outputs.progress, closure)
+    result = _results.assemble(run.state, run.latest, run.history, outputs.label)
+    if not _validation.any_traced(closure.data, options.box):
+        return result
+    return _with_derivatives(result, closure, options, linear_solve)
+
+
+def _with_derivatives(
+    result: Result, objective: Closure, options: Options, linear_solve: LinearSolve
+) -> Result:
+    face = options.box and _implicit.face_of(options.box, result.x, result.jac)
+    x, fun, aux = _implicit.attach(
+        _implicit.Solution(result.x, result.fun, result.aux),
+        face.restrict(objective, result.x) if face else objective,
+        options.trace_preconditioner(result.x),
+        options.manifold.trace("project", result.x) if options.manifold else None,
+        linear_solve,
+    )
+    return dataclasses.replace(result, x=face.place(x) if face else x, fun=fun, aux=aux)
+
+
+def _show_the_start(objective: Objective, closure: Closure, setup: Setup, x0: Tree) -> None:
+    """For someone who is debugging, evaluate at x0 outside the compiled loop too."""
+    settings: Any = jax.config
+    is_debugging = settings.jax_debug_nans or settings.jax_debug_infs or settings.jax_disable_jit
+    if is_debugging and not _validation.any_traced(closure.data, x0, setup.space):
+        objective(setup.space.nearest(x0))
+
+
+def _trace_callback(
+    callback: Callable[[Iterate], Any], objective: Objective, x0: Tree, like: Evaluation
+) -> Traced:
+    def stops(_: None, iterate: Iterate) -> Array:
+        answer = callback(iterate._replace(x=objective.held.fill(iterate.x)))
+        return _validation.real_scalar("callback", answer is not None and answer).astype(bool)
+
+    count: Any = jax.ShapeDtypeStruct((), jnp.int32)
+    example = Iterate(x0, like.value, x0, like.aux, count, count)
+    return _programs.capture(_jaxprs.trace(stops, None, example))
+
+
+def _begin(
+    shapes: tuple[Any, ...], setup: Setup, x0: Tree, stored: dict[str, Array] | None
+) -> tuple[Limits, Array, Run]:
+    """The limits, the count of iterations, and a first carry that shares no array with the user."""
+    planned, is_watched, returned, structure = shapes
+    setup, state = _compat.begin(setup, x0, stored)
+    at, history = state.at, _results.empty(planned, state.at.f.dtype)
+    latest = _vectors.zeros_like(structure.unflatten(returned)._replace(grad=at.x))
+    run = Run(state, latest, history, at.nit if is_watched else None)
+    return setup.limits, at.nit, jax.tree.map(jnp.copy, run)
+
+
+def minimize(progress: bool, task: Task, pause: Array | None, run: Run) -> Run:
+    """The compiled program."""
+    loop = Loop(
+        task.setup, task.objective, task.callback, task.first, pause, Bar() if progress else None
+    )
+    return loop.run(run, task.check, task.start)
+
+
+def _in_slices(task: Task, run: Run, progress: bool, objective: Closure) -> Run:
+    """Run the program for a moment at a time: Python sees Ctrl-C only when it returns."""
+    program = _programs.compiled(minimize, progress, task, np.int32(0), run, donates=2)
+    work = _cost.estimate(objective.jaxpr, unknown=_SLICE_WORK / 16) + _OWN_WORK * _vectors.size(
+        task.start
+    )
+    count = min(_SLICE_WORK / work, _FIRST_SLICE)
+    with _programs.quietly():
+        while True:
+            began, before = time.perf_counter(), int(run.state.at.nfev)
+            run = program(task, np.int32(min(before + max(count, 1), _NEVER)), run)
+            if int(run.state.status) >= 0:
+                return run
+            if jax.process_count() == 1:  # Several must pause together, so they ask no clock.
+                count *= min(_SLICE_SECONDS / (time.perf_counter() - began), _FASTEST_GROWTH)
+                count = max(count, 1)

@@ -1,0 +1,209 @@
+"""The front door: check what the user passed, then run the compiled program."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxcg import _compat, _results, _validation, methods
+from jaxcg._arguments import _default, _objective, _options, _python_objective, _unknowns
+from jaxcg._arguments._differences import Differences
+from jaxcg._arguments._objective import Objective
+from jaxcg._arguments._options import Options
+from jaxcg._arguments._python_objective import PythonObjective
+from jaxcg._core import _preconditioner
+from jaxcg._core._search import REACH
+from jaxcg._core._state import NO_LIMIT
+from jaxcg._core._vectors import Tree
+from jaxcg._frontends import _compiled, _python_loop
+from jaxcg._hessian import _site
+from jaxcg._hessian._linear_solve import LinearSolve
+from jaxcg._results import Iterate, Outputs, Result
+from jaxcg._xla import _cost
+from jaxcg._xla._jaxprs import Closure
+from jaxcg.beta import BetaFunction
+from jaxcg.line_search import LineSearch
+from jaxcg.manifolds import Manifold
+from jaxcg.methods import Method, resolve
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: Any = (),
+    *,
+    beta: str | BetaFunction | None = None,
+    method: str | Method | None = None,
+    line_search: str | LineSearch | None = None,
+    bounds: tuple[Tree, Tree] | None = None,
+    manifold: Manifold | Tree | None = None,
+    gtol: float | None = None,
+    rtol: float = 0.0,
+    norm: float = math.inf,
+    maxiter: int = 20_000,
+    maxfev: int | None = None,
+    jac: Callable[..., Tree] | Literal["forward", "2-point", "3-point"] | bool | None = None,
+    has_aux: bool = False,
+    precondition: Callable[[Tree], Tree] | Tree | None = None,
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = False,
+    history: bool = False,
+    state: dict[str, Any] | None = None,
+    linear_solve: LinearSolve | None = None,
+    jit: bool = True,
+) -> Result:
+    """Minimise a smooth function in one compiled loop.
+
+    With no `beta`, `method` or `line_search`, it takes a quasi-Newton method where memory pays, and
+    conjugate gradient where it does not. `res.method` says which.
+
+    It works under `jit`, `vmap` and `grad`. `res.x`, `res.fun` and `res.aux` have derivatives
+    with respect to `args`, `bounds` and whatever `fun` closes over. Each call traces `fun` as it is
+    now, and compiles only if no earlier call traced the same program.
+
+    Args:
+        fun: `fun(x, *args)`, a real scalar, written in JAX unless `jit` is False.
+        x0: The start: any pytree of real or complex arrays. A list of numbers becomes an array.
+        args: More arguments for `fun`. Anything but a tuple is taken as a single one. Arrays and
+            floats are traced; a new value of anything else compiles a new program.
+        beta: A name in `jaxcg.beta.RULES`, or a function of `(g_new, g_old, s, y, d, f_new,
+            f_old)`. Alone, it is plain conjugate gradient; with `method`, it replaces that
+            method's direction.
+        method: A name in `jaxcg.methods.METHODS` or that `res.method` gives, or a `Method`.
+        line_search: `"strong-wolfe"`, `"weak-wolfe"`, `"restricted-wolfe"`, `"hager-zhang"`,
+            `"armijo"`, `"andrei"`, `"conmin"`, or one from `jaxcg.line_search` with options.
+        bounds: `(lower, upper)`, each None, a number, or a pytree that fits `x0`. Nothing outside
+            them is evaluated, and g below is then the projected gradient.
+        manifold: One of `jaxcg.manifolds`, or a pytree of them that fits `x0`, with None for a free
+            leaf. Nothing off it is evaluated, and g below is then the gradient along it.
+        gtol: Success is ‖g‖ ≤ max(gtol, rtol ‖g0‖). With neither given, it is that a Newton step
+            would gain no more than rounding hides, whatever the units of f and x.
+        rtol: See `gtol`, which is then 1e-6 in float64 and 1e-4 in float32 unless given.
+        norm: The order of that norm, at least 1.
+        maxiter: The most iterations in this call.
+        maxfev: The most evaluations in this call.
+        jac: None for reverse mode, `"forward"` for forward mode, True if `fun` returns the value
+            and the gradient as `jax.value_and_grad` does, or a function `jac(x, *args)`. With
+            `jit=False`, None and `"3-point"` take central differences, and `"2-point"` forward
+            ones.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        precondition: A symmetric positive definite approximation of the inverse Hessian: a
+            function from g to H⁻¹g, or its diagonal in the structure of `x0`. For one that depends
+            on x, see `LocalPreconditioner`.
+        callback: Is given an `Iterate` after each iteration and returns True to stop. It is traced,
+            unless `jit` is False.
+        progress: Show a progress bar.
+        history: Keep a `History` in `res.history`.
+        state: `res.state` of an earlier call, to go on from. `x0` then gives only the structure.
+        linear_solve: Options for the linear solve inside derivatives.
+        jit: With False, `fun`, `jac` and `callback` are plain Python. They are given NumPy arrays,
+            once for each evaluation, and the result holds NumPy arrays and has no derivatives.
+
+    Returns:
+        A `Result`. Numerical failures do not raise: look at `res.success` and `res.message`.
+
+    Examples:
+        >>> def rosenbrock(x, a):
+        ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (a - x[0]) ** 2
+        >>> res = jaxcg.minimize(rosenbrock, [-1.2, 1.0], args=(2.0,), beta="hz")
+        >>> print(res.success, res.x.round(2))
+        True [2. 4.]
+    """
+    chosen = resolve(beta, method, line_search)
+    with _unknowns.precision(jit):
+        x, held = _unknowns.split_start(x0)
+        precondition = held.select(precondition)
+        box, curved = _options.region(bounds, manifold, x, held, precondition)
+        if curved is not None:
+            curved.check_start(x)
+    _check_options(fun, callback, norm, linear_solve)
+    jac = _python_objective.read_jac(jac, jit)
+    if curved is not None and isinstance(jac, Differences):
+        raise ValueError(
+            "Finite differences would evaluate fun off the manifold. With jit=False, pass jac: the "
+            "plain gradient, which need not be projected."
+        )
+    _preconditioner.check(precondition, x)
+    options = Options(
+        method=chosen,
+        precondition=precondition,
+        box=box,
+        manifold=curved,
+        gtol=None if gtol is None else _options.tolerance("gtol", gtol),
+        rtol=_options.tolerance("rtol", rtol),
+        norm=float(norm),
+        maxiter=_options.limit("maxiter", maxiter, 0),
+        maxfev=NO_LIMIT if maxfev is None else _options.limit("maxfev", maxfev, 1),
+        looks=callback is not None,
+    )
+    history_plan = _results.plan(maxiter) if history else None
+    stored_label = None if state is None else _compat.read_label(state)
+    if not jit and _validation.any_traced(x, args, box, gtol, rtol, maxiter, maxfev):
+        raise TypeError(_python_objective.NOT_UNDER_JAX)
+
+    objective = _objective.read(fun, jac, has_aux, args, held)
+    closure = objective.trace(x) if jit else None
+    if beta is None and method is None and line_search is None:
+        chosen = _default_method(x, closure, options, stored_label)
+    outputs = Outputs(_compat.label(chosen, precondition is not None), history_plan, bool(progress))
+    _compat.check_label(stored_label, outputs.label)
+
+    stored = None if state is None else state["arrays"]
+    task = x, dataclasses.replace(options, method=chosen), outputs, callback, stored
+    if closure is not None:
+        result = _compiled.solve(objective, closure, *task, linear_solve or LinearSolve())
+    else:
+        with _unknowns.precision(jit, x):
+            result = _python_loop.solve(PythonObjective(objective, box), *task)
+    with _unknowns.precision(jit, x):
+        result = warn(result, objective, options)
+    return dataclasses.replace(result, x=held.fill(result.x))
+
+
+def _default_method(
+    x: Tree, closure: Closure | None, options: Options, stored_label: str | None
+) -> Method:
+    if stored_label is not None:
+        name = stored_label.split()[0]
+        return methods.by_name(name) if name != "custom" else methods.CONJUGATE_GRADIENT
+    # A call into Python costs more than any pairs.
+    work = math.inf if closure is None else _cost.estimate(closure.jaxpr)
+    return _default.choose(x, work, options.precondition is not None, options.box is not None)
+
+
+def _check_options(fun: Any, callback: Any, norm: Any, linear_solve: Any) -> None:
+    _validation.function("fun", fun)
+    if callback is not None:
+        _validation.function("callback", callback)
+    if not isinstance(linear_solve, LinearSolve | None):
+        raise TypeError(f"linear_solve must be a jaxcg.LinearSolve, not {linear_solve!r:.200}.")
+    _validation.at_least("norm", norm, 1)
+
+
+def warn(result: Result, objective: Objective, options: Options) -> Result:
+    """The result, after up to two more evaluations if it is flat at its start, and has no slope."""
+    if not options.ends_by_curvature or options.manifold or _validation.any_traced(result):
+        return result
+    is_suspect = result.flat and result.nit == 0 and result.nfev + 2 <= options.maxfev
+    if not is_suspect or any(leaf.any() for leaf in jax.tree.leaves(result.jac)):
+        return result
+    sizes = _site.magnitudes(result.x, result.x)
+    for fraction in (REACH, -REACH):
+        moved = jax.tree.map(lambda x, size, t=fraction: x + t * size, result.x, sizes)
+        moved = moved if options.box is None else options.box.clip(moved)
+        is_numpy = isinstance(result.fun, np.generic)
+        value = objective.value(jax.tree.map(np.array, moved) if is_numpy else moved)
+        result = dataclasses.replace(result, nfev=result.nfev + 1)
+        if value != result.fun:
+            return result
+    warnings.warn(
+        "f does not respond to x at the start, so the solve could not move. Look for rounding, "
+        "a cast to integers or stop_gradient in it, or start where it is not saturated.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return result

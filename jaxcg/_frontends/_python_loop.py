@@ -1,0 +1,192 @@
+"""`minimize` with the loop in Python, and `advance` in NumPy."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcg import _compat, _results
+from jaxcg._arguments._objective import Evaluation
+from jaxcg._arguments._options import Options
+from jaxcg._arguments._python_objective import PythonObjective
+from jaxcg._core import _advance, _ending, _stopping, _vectors
+from jaxcg._core._state import NO_LIMIT, Phase, Setup, State
+from jaxcg._core._status import Status
+from jaxcg._core._vectors import Tree
+from jaxcg._frontends._progress import Bar
+from jaxcg._hessian import _check, _host_check
+from jaxcg._results import Iterate, Outputs, Result
+from jaxcg._xla import _programs
+from jaxcg._xla._numpy import to_numpy
+
+
+class HostSolver:
+    """A state, and the point that it names.
+
+    It works on the state's leaves, since building the tree costs as much as judging a trial. So
+    `state` is as it stood when the latest search ended.
+    """
+
+    state: State
+    _leaves: list[Any]
+
+    def __init__(self, setup: Setup, x0: Tree, stored: dict[str, Array] | None) -> None:
+        arguments = jax.tree.map(to_numpy, (setup, x0, stored))
+        begun = _programs.on_host(_compat.begin, *arguments)(*arguments)
+        self.setup, state = jax.tree.map(to_numpy, begun)  # Copies, which are ours to change.
+        self._fixed = jax.tree.leaves(self.setup)
+        self.take(state)
+        self._has_ended = (
+            _vectors.structure(state).unflatten(range(len(self._leaves))).search.has_ended
+        )
+        self._point = _programs.on_host(_advance.point, self.setup, state)
+        self._judge = _programs.on_host(_advance.judge, self.setup, state, state.at.f, state.at.x)
+        self._conclude = _programs.on_host(_advance.conclude, self.setup, state, state.at.x)
+
+    @property
+    def point(self) -> Tree:
+        """Where the objective is to be evaluated next."""
+        return self._point.returns.unflatten(self._point.on_leaves(*self._fixed, *self._leaves))
+
+    @property
+    def tolerance(self) -> float:
+        """The largest norm of the gradient that passes."""
+        given = self.setup, self.state.reading
+        return float(_programs.on_host(_stopping.tolerance, *given)(*given))
+
+    def advance(self, seen: Evaluation) -> bool:
+        """Take in the evaluation at `point`, and say whether it has ended a search."""
+        gradient = [leaf.conj() for leaf in jax.tree.leaves(seen.grad)]
+        value = self.state.at.f.dtype.type(seen.value)
+        self._leaves = self._judge.on_leaves(*self._fixed, *self._leaves, value, *gradient)
+        if not self._leaves[self._has_ended]:
+            return False
+        self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
+        self.state = self._conclude.returns.unflatten(self._leaves)
+        return True
+
+    def interrupt(self) -> None:
+        """End the solve, after a look at x itself if the latest evaluation was elsewhere."""
+        state = self.state
+        if state.is_running and not state.reading.is_latest:
+            search = state.search._replace(step=0 * state.search.step)
+            self.take(state._replace(search=search, phase=to_numpy(np.int32(Phase.LOOK))))
+        else:
+            self.take(_programs.on_host(_advance.interrupt, state, np.True_)(state, np.True_))
+
+    def take(self, state: State) -> None:
+        """Go on from this state."""
+        self.state, self._leaves = state, jax.tree.leaves(state)
+
+
+Callback = Callable[[Iterate], Any] | None
+
+
+def solve(
+    objective: PythonObjective,
+    x0: Tree,
+    options: Options,
+    outputs: Outputs,
+    callback: Callback,
+    stored: dict[str, Array] | None,
+) -> Result:
+    """Solve, and return NumPy arrays. Without `options.looks` a callback may be given estimates."""
+    if options.maxfev < NO_LIMIT:
+        calls_left = options.maxfev - objective.calls + len(objective.first_returned)
+        objective.spare_calls = calls_left - objective.cost(x0)
+    solver = HostSolver(options.setup(x0), x0, stored)
+    latest, resolution = objective(solver.point), objective.resolution
+    if options.maxfev < NO_LIMIT:
+        evaluations = 1 + max(options.maxfev - objective.calls, 0) // objective.cost(x0)
+        options = dataclasses.replace(options, maxfev=evaluations)
+    if options.maxfev < NO_LIMIT or _vectors.epsilon(latest.value) > solver.setup.eps:
+        solver = HostSolver(options.setup(x0, latest.value), x0, stored)
+
+    start = solver.state.at.x
+    plan = _check.plan(start, math.inf, True, objective.gradient_error(solver.setup.eps))
+
+    with contextlib.closing(_Watch(objective, options, outputs, callback, solver.state)) as watch:
+        while True:
+            if solver.advance(latest) and watch.stops(solver.state, latest):
+                solver.interrupt()
+            if _ending.is_suspended(solver.state):
+                solver.take(_host_check.check(objective, solver.setup, solver.state, start, plan))
+                watch.record(solver.state)
+            if not solver.state.is_running:
+                break
+            latest, resolution = objective(solver.point), objective.resolution
+
+    result = _results.assemble(
+        solver.state, latest._replace(aux=None), watch.history, outputs.label
+    )
+    status = _status(solver, resolution)
+    result = dataclasses.replace(result, nfev=watch.calls, status=status)
+    return dataclasses.replace(jax.tree.map(to_numpy, result), aux=latest.aux)
+
+
+def _status(solver: HostSolver, resolution: float) -> Any:
+    # Differences that rounding has made zero prove nothing.
+    setup, state = solver.setup, solver.state
+    if state.status == Status.CONVERGED and resolution > 0 and resolution > solver.tolerance:
+        arrived = setup.ends_by_curvature
+        return np.int32(Status.CONVERGED_TO_ROUNDING if arrived else Status.PRECISION_LIMIT)
+    return state.status
+
+
+class _Watch:
+    """The history, the progress bar and the callback of one call."""
+
+    def __init__(
+        self,
+        objective: PythonObjective,
+        options: Options,
+        outputs: Outputs,
+        callback: Callback,
+        first: State,
+    ) -> None:
+        self.history = _results.empty(outputs.history, first.at.f.dtype, np)
+        self._objective, self._options, self._callback = objective, options, callback
+        self._bar = Bar() if outputs.progress else None
+        self._first = self._reported = int(first.at.nit)
+        self._earlier_calls = objective.cost(first.at.x) * int(first.at.nfev)
+        self._is_stopped = False
+
+    @property
+    def calls(self) -> Any:
+        """Of the objective, those before a resumed state included."""
+        return np.int64(self._earlier_calls + self._objective.calls)
+
+    def stops(self, state: State, latest: Evaluation) -> bool:
+        """Tell whoever watches of this state, and say whether the callback has asked to stop."""
+        at, reading = state.at, state.reading
+        self.record(state)
+        if self._bar is not None:
+            self._bar.show(at.nit - self._first, self._options.maxiter, reading.value, reading.norm)
+        is_due = at.nit > self._reported and (reading.is_latest or not self._options.looks)
+        if self._callback is not None and is_due:
+            self._reported = int(at.nit)
+            self._is_stopped = bool(self._callback(self._iterate(state, latest)))
+        return self._is_stopped
+
+    def record(self, state: State) -> None:
+        """Put this state in the history."""
+        if self.history is not None:
+            counted = state._replace(at=state.at._replace(nfev=self.calls))
+            _results.write(self.history, counted, self._first)
+
+    def close(self) -> None:
+        """Take down the bar."""
+        if self._bar is not None:
+            self._bar.close()
+
+    def _iterate(self, state: State, latest: Evaluation) -> Iterate:
+        at, reading = state.at, state.reading
+        grad = latest.grad if reading.is_latest else jax.tree.map(np.conj, at.g)
+        x, grad = jax.tree.map(np.array, (at.x, grad))
+        x = self._objective.given.held.fill(x)
+        return Iterate(x, reading.value, grad, latest.aux, at.nit, self.calls)

@@ -1,0 +1,184 @@
+"""A custom method of `scipy.optimize.minimize`, on the Python loop."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.linalg import norm
+
+from jaxcg._arguments import _bounds, _scipy_arguments
+from jaxcg._arguments._differences import Differences
+from jaxcg._arguments._python_objective import PythonObjective
+from jaxcg._core._status import FLAT, MESSAGES, Status
+from jaxcg._frontends import _python_loop
+from jaxcg._frontends._hess_inv import Steps
+from jaxcg._results import Iterate, Outputs, Result
+
+_MESSAGES = MESSAGES | {
+    Status.MAX_ITERATIONS: (
+        'Reached the iteration limit. Raise options["maxiter"], or call again from res.x. If the '
+        "problem is ill-conditioned, rescale its unknowns."
+    ),
+    Status.MAX_EVALUATIONS: (
+        'Reached the evaluation limit. Raise options["maxfev"], or call again from res.x.'
+    ),
+    Status.PRECISION_LIMIT: (
+        "Reached the limit of floating-point precision before the tolerance. The point may be as "
+        "good as this precision allows: loosen tol, or pass jac if you have not."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "The line search found no lower point along a descent direction. Check the gradient, for "
+        "example with scipy.optimize.check_grad, and that the objective is smooth, deterministic "
+        "and finite near res.x."
+    ),
+    Status.NOT_FINITE: (
+        "The start, or the value or gradient there, is not finite. Choose another x0, or find the "
+        'NaN by calling the objective at x0 under numpy.errstate(all="raise").'
+    ),
+    Status.CALLBACK: "`callback` raised `StopIteration`. To go on, call again from res.x.",
+}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: np.ndarray,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    disp: bool = False,
+    **options: Any,
+) -> Any:
+    """Pass this to `scipy.optimize.minimize` in place of `"CG"`, `"BFGS"` or `"L-BFGS-B"`.
+
+    It chooses its method as `minimize(jit=False)` does, and runs in float64 whatever JAX's setting.
+    With no `jac` it differentiates an objective written in JAX, and takes central differences of
+    any other. `tol` sets `gtol`. `options` may hold those of the three, and these keywords of
+    `minimize`: `beta`, `method`, `line_search`, `rtol`, `maxfev`, `precondition` and `progress`.
+    `bounds` is a `Bounds` or a list of pairs. Constraints are refused. A `hess` serves only to
+    check the ending.
+
+    Returns:
+        An `OptimizeResult` of NumPy values, with `hess_inv` and `flat`. Its `status` is a
+        `jaxcg.Status`, and 0 for any success.
+
+    Examples:
+        >>> from scipy import optimize
+        >>> optimize.minimize(optimize.rosen, [0.0, 2.0], method=jaxcg.scipy_method).x.round(4)
+        array([1., 1.])
+    """
+    if not (constraints is None or constraints in ((), [])):
+        raise ValueError(
+            "jaxcg takes bounds, but cannot take constraints. Change variables so that they hold "
+            'by themselves, or use method="SLSQP".'
+        )
+    given = _scipy_arguments.given_ones(options, tol)
+    x0 = np.array(x0, complex if np.iscomplexobj(x0) else float, ndmin=1)
+    precondition = _scipy_arguments.preconditioner(given, x0)
+    with jax.enable_x64(True):
+        sides = _bounds.from_scipy(bounds, x0.size)
+        box = _bounds.read(sides, x0, _scipy_arguments.ONE_ARRAY, precondition)
+        chosen = _scipy_arguments.read(given, x0, precondition, box)
+    x0 = x0 if box is None else np.clip(x0, box.lower, box.upper)
+    outputs, watcher = Outputs("", None, bool(given.get("progress"))), _Watcher(callback, given, x0)
+
+    args = tuple(args) if isinstance(args, tuple) else (args,)
+    in_float64 = _scipy_arguments.float64(fun, jac, x0, args)
+    with in_float64, _scipy_arguments.workers(given.get("workers")) as map_calls:
+        steps = given.get("finite_diff_rel_step"), given.get("eps")
+        must_differ = bool(_scipy_arguments.OF_DIFFERENCES & set(given))
+        differences = Differences(True, *steps, map_calls)
+        objective = _scipy_arguments.build(fun, jac, args, x0, box, differences, must_differ)
+        if callable(hess) and np.isrealobj(x0):
+            objective.hessian = lambda x: hess(x.copy(), *args)
+        solved = _python_loop.solve(objective, x0, chosen, outputs, watcher, None)
+    result = _as_scipy(solved, watcher, objective)
+    if disp:
+        _display(result)
+    return result
+
+
+class _Watcher:
+    """SciPy's callback as one of ours, and the stopping tests that only SciPy has."""
+
+    def __init__(self, callback: Any, given: dict[str, Any], x0: np.ndarray) -> None:
+        self.steps, self.path = Steps(x0.size), [x0] if given.get("return_all") else None
+        self.passed: str | None = None
+        self._callback, self._given, self._x, self._f = callback, given, x0, math.inf
+        try:
+            names = set(inspect.signature(callback).parameters)
+        except (TypeError, ValueError):
+            names = set()
+        self._wants_result = names == {"intermediate_result"}
+
+    def __call__(self, iterate: Iterate) -> bool:
+        x, f = iterate.x, float(iterate.fun)
+        self.steps.add(x, iterate.jac)
+        if self.path is not None:
+            self.path.append(x.copy())
+        if (ftol := self._given.get("ftol")) and self._f - f <= ftol * max(abs(f), 1):
+            self.passed = "Converged: the last step lowered f by less than ftol."
+        if (xrtol := self._given.get("xrtol")) and norm(x - self._x) <= xrtol * (xrtol + norm(x)):
+            self.passed = "Converged: the last step was shorter than xrtol."
+        self._x, self._f = x, f
+        try:
+            self._call_back(iterate)
+        except StopIteration:
+            self.passed = None
+            return True
+        return self.passed is not None
+
+    def _call_back(self, iterate: Iterate) -> None:
+        from scipy.optimize import OptimizeResult
+
+        if self._wants_result:
+            now = OptimizeResult(x=iterate.x.copy(), fun=float(iterate.fun), jac=iterate.jac.copy())
+            now.update(nit=int(iterate.nit), nfev=int(iterate.nfev))
+            self._callback(intermediate_result=now)
+        elif self._callback is not None:
+            self._callback(iterate.x.copy())
+
+
+def _as_scipy(result: Result, watcher: _Watcher, objective: PythonObjective) -> Any:
+    from scipy.optimize import OptimizeResult
+
+    status = Status(int(result.status))
+    passed = watcher.passed if status == Status.CALLBACK else None
+    success = bool(result.success or passed)
+    is_checked = result.success and not result.flat and np.isrealobj(result.x)
+    return OptimizeResult(
+        x=result.x,
+        fun=float(result.fun),
+        jac=result.jac,
+        hess_inv=watcher.steps.inverse(objective.last_hessian if is_checked else None),
+        nit=int(result.nit),
+        nfev=int(result.nfev),
+        njev=objective.gradients,
+        nhev=int(result.nhev),
+        success=success,
+        flat=bool(result.flat),
+        status=Status.CONVERGED if success else status,
+        message=passed or _MESSAGES[status] + (FLAT if result.flat else ""),
+        **({} if watcher.path is None else {"allvecs": watcher.path}),
+    )
+
+
+def _display(result: Any) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    print(result.message)
+    if not result.success:
+        warnings.warn(result.message, OptimizeWarning, stacklevel=4)
+    print(f"         Current function value: {result.fun:f}")
+    print(f"         Iterations: {result.nit}")
+    print(f"         Function evaluations: {result.nfev}")
+    print(f"         Gradient evaluations: {result.njev}")

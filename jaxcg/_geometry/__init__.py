@@ -1,1 +1,0 @@
-"""Where x may be: all of space, a box, or a manifold, behind one interface."""

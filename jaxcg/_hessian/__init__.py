@@ -1,0 +1,1 @@
+"""All that uses second derivatives: the check of an ending, covariance and implicit derivatives."""

@@ -1,1 +1,0 @@
-"""Reading what users pass: unknowns, objectives and options."""

@@ -1,1 +1,0 @@
-"""What users get back: results, histories, progress bars and stored states."""

@@ -1,1 +1,0 @@
-"""Tracing users' functions, and deciding when a compiled program may serve again."""

@@ -1,1 +1,0 @@
-"""Pytrees as vectors: arithmetic, inner products, preconditioners and bounds."""

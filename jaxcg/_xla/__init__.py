@@ -1,0 +1,1 @@
+"""Every trick for a compiler, and nothing else. None of them changes a result."""

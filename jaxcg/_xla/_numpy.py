@@ -1,0 +1,262 @@
+"""Running a JAX function in NumPy, for the Python loop.
+
+Handing work to XLA's threads and waiting for it takes longer than a whole step on thousands of
+unknowns, and compiling takes seconds. So the solver's operations are written out once as Python
+source. Any that is not known here is left to JAX.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcg._xla import _jaxprs
+from jaxcg._xla._jaxprs import Operation
+
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "pow": "**"}
+_INFIX |= {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+_ON_ANY = {name: f"{{0}} {symbol} {{1}}" for name, symbol in _INFIX.items()}
+_ON_ANY |= {"neg": "-{0}", "not": "~{0}", "abs": "abs({0})", "integer_pow": "{0} ** {y}"}
+_ON_ANY |= {name: f"np.{name}({{0}})" for name in ("sqrt", "sign", "conj", "real", "imag")}
+_ON_ANY |= {"is_finite": "np.isfinite({0})", "square": "{0} * {0}", "xor": "{0} ^ {1}"}
+_ON_ANY |= {"reshape": "{0}.reshape({new_sizes})[()]"}
+_ON_ANY |= {"max": "np.maximum({0}, {1})", "min": "np.minimum({0}, {1})"}
+_ON_ANY |= {"squeeze": "{0}.squeeze({dimensions})[()]", "transpose": "{0}.transpose({permutation})"}
+_ON_ANY |= {"reduce_max": "{0}.max({axes})", "reduce_sum": "{0}.sum({axes}, {0}.dtype)"}
+# NumPy's functions take a microsecond each on scalars.
+_ON_SCALARS = {
+    "max": "{0} if {0} >= {1} or {0} != {0} else {1}",
+    "min": "{0} if {0} <= {1} or {0} != {0} else {1}",
+    "is_finite": "abs({0}) < np.inf",
+}
+# Those whose result may share memory with an operand.
+_VIEWS = {
+    "broadcast_in_dim",
+    "convert_element_type",
+    "bitcast_convert_type",
+    "optimization_barrier",
+}
+_VIEWS |= {"conj", "imag", "real", "reshape", "select_n", "slice", "squeeze", "transpose"}
+_DEEPEST = 50  # Pairs of brackets in an expression. Python's parser allows 200 levels.
+
+
+class Translated(NamedTuple):
+    """A function in NumPy. It may write into the arguments that it replaces."""
+
+    on_leaves: Callable[..., list[Any]]
+    returns: Any  # The structure of what it returns.
+
+    def __call__(self, *arguments: Any) -> Any:
+        """What the function returns."""
+        return self.returns.unflatten(self.on_leaves(*jax.tree.leaves(arguments)))
+
+
+def translate(function: Callable[..., Any], *examples: Any) -> Translated:
+    """The function, for NumPy arguments like these."""
+    listing = _jaxprs.listing(function, *examples)
+    count = len(jax.tree.leaves(examples))
+    writer = _Writer(listing, count)
+    lines = [f"def run({''.join(f'v{number}, ' for number in range(count))}):"]
+    lines += (f"    {line}" for line in map(writer.statement, listing.operations) if line)
+    lines.append(f"    return [{', '.join(map(writer.name, listing.outputs))}]")
+    exec("\n".join(lines), writer.scope)
+    return Translated(np.errstate(all="ignore")(writer.scope["run"]), listing.returns)
+
+
+def to_numpy(leaf: Any) -> Any:
+    """A copy in NumPy, which for one number is a scalar. Random keys stay as they are."""
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if is_key else np.array(leaf)[()]
+
+
+class _Writer:
+    """Turns operations into statements. Constants and helpers go into `scope`.
+
+    A value that is read once is written out where it is read, so a select skips the side that it
+    does not take.
+    """
+
+    def __init__(self, listing: _jaxprs.Listing, arguments: int) -> None:
+        constants = itertools.islice(enumerate(listing.values), arguments, None)
+        self.scope: dict[str, Any] = {f"v{n}": to_numpy(v) for n, v in constants if v is not None}
+        self.scope["np"] = np
+        self._spread: dict[int, Any] = {}  # For an array that is one scalar repeated, the scalar.
+        self._last_reader = {n: op for op in listing.operations for n in _jaxprs.reads([op])}
+        viewed = _jaxprs.reads([op for op in listing.operations if _name(op) in _VIEWS])
+        returned = {output for output in listing.outputs if isinstance(output, int)}
+        self._writable = set(range(arguments)) - returned - viewed
+        self._in_place = {op.operands[0] for op in listing.operations if _is_update(op)}
+        self._read_once = _read_once(listing)
+        self._put_off: dict[int, str] = {}
+
+    def name(self, operand: Any) -> str:
+        if isinstance(operand, int):
+            return self._put_off.get(operand, f"v{operand}")
+        return self._constant(np.asarray(operand.val, operand.aval.dtype)[()])
+
+    def statement(self, operation: Operation) -> str | None:
+        targets, expression = [*map(self.name, operation.results)], self._expression(operation)
+        if expression is not None and self._can_wait(operation, expression):
+            self._put_off[operation.results[0]] = f"({expression})"
+            return None
+        if expression is not None:
+            return f"{targets[0]} = {expression}"
+        operands = "".join(f"{self.name(operand)}, " for operand in operation.operands)
+        return f"[{', '.join(targets)}] = {self._constant(self._helper(operation))}({operands})"
+
+    def _can_wait(self, operation: Operation, expression: str) -> bool:
+        return (
+            operation.results[0] in self._read_once
+            and expression.count("(") < _DEEPEST
+            and not self._in_place & _jaxprs.reads([operation])
+        )
+
+    def _constant(self, value: Any) -> str:
+        name = f"c{len(self.scope)}"
+        self.scope[name] = value
+        return name
+
+    def _expression(self, operation: Operation) -> str | None:
+        equation, names = operation.equation, [*map(self.name, operation.operands)]
+        kind, options = equation.primitive.name, equation.params
+        avals = [atom.aval for atom in [*equation.invars, *equation.outvars]]
+        if (
+            kind == "iota"
+            or len(operation.results) != 1
+            or not all(_is_plain(aval) for aval in avals)
+        ):
+            return None
+        first, result = avals[0], avals[-1]
+        if _differs_in_numpy(kind, options, avals):
+            return None
+        if kind == "not" and result.shape == () and result.dtype == bool:
+            return f"{names[0]} ^ np.True_"
+        if kind == "broadcast_in_dim" and first.shape == ():
+            self._spread[operation.results[0]] = operation.operands[0]
+            shapes = result.shape, (0,) * result.ndim
+            return f"np.ndarray({shapes[0]}, {names[0]}.dtype, {names[0]}, 0, {shapes[1]})[()]"
+        if kind == "select_n" and first.dtype == bool:
+            flag = operation.operands[0]
+            flag = self._spread.get(flag) if first.shape and isinstance(flag, int) else flag
+            if flag is None:
+                return "np.where({0}, {2}, {1})".format(*names)
+            return f"{names[2]} if {self.name(flag)} else {names[1]}"
+        if kind == "convert_element_type" and first.dtype == result.dtype:
+            return names[0]
+        if kind == "convert_element_type" and first.dtype.kind != "c":
+            if first.shape:  # NumPy 2.0's scalar types make a scalar of any array of one entry.
+                return f"{names[0]}.astype('{result.dtype}')"
+            return f"{self._constant(result.dtype.type)}({names[0]})"
+        if kind == "bitcast_convert_type" and first.shape == result.shape:
+            return f"{names[0]}.view('{result.dtype}')"
+        if kind == "div" and result.dtype.kind in "fc":
+            return "{} / {}".format(*names)
+        template = (_ON_SCALARS.get(kind) if result.shape == () else None) or _ON_ANY.get(kind)
+        return template.format(*names, **options) if template and first.size else None
+
+    def _helper(self, operation: Operation) -> Callable[..., list[Any]]:
+        equation = operation.equation
+        kind, options = equation.primitive.name, equation.params
+        if kind == "optimization_barrier":
+            return lambda *operands: list(operands)
+        if kind == "dot_general" and not options["dimension_numbers"][1][0]:
+            return partial(
+                _contract, options["dimension_numbers"][0], equation.outvars[0].aval.dtype
+            )
+        if kind == "reduce":
+            inner = _jaxprs.inner_jaxprs(equation)[0].eqns
+            combine = {("add",): np.add, ("max",): np.maximum}.get(
+                tuple({e.primitive.name for e in inner})
+            )
+            if combine is not None and len(inner) == len(operation.results):
+                return partial(_reduce, combine, options["dimensions"])
+        if kind == "rem" and equation.outvars[0].aval.dtype.kind == "i":
+            return lambda a, b: [np.asarray(np.where(b == 0, a, np.fmod(a, b)))[()]]
+        if kind == "concatenate":
+            return lambda *arrays: [np.concatenate(arrays, options["dimension"])]
+        if kind == "slice":
+            ends = options["start_indices"], options["limit_indices"]
+            window = tuple(map(slice, *ends, options["strides"] or itertools.repeat(None)))
+            return lambda array: [array[window]]
+        if kind == "broadcast_in_dim" and _is_plain(equation.outvars[0].aval):
+            return partial(_broadcast, options["shape"], options["broadcast_dimensions"])
+        if kind == "iota":
+            counted = [*map(to_numpy, _jaxprs.bind(equation, []))]
+            return lambda: counted
+        if kind == "dynamic_slice":
+            return lambda array, *at: [array[_window(array, at, options["slice_sizes"])].copy()]
+        if kind == "dynamic_update_slice":
+            target = operation.operands[0]
+            return partial(
+                _put, target in self._writable and self._last_reader[target] is operation
+            )
+        return partial(_in_jax, equation)
+
+
+def _differs_in_numpy(kind: str, options: dict[str, Any], avals: list[Any]) -> bool:
+    """Whether NumPy would promote, order or round otherwise than XLA."""
+    first, result = avals[0].dtype, avals[-1].dtype
+    if kind == "convert_element_type":
+        return first.kind == "f" and result.kind in "iu"
+    if kind in ("max", "min", "reduce_max", "sign", "is_finite", "lt", "le", "gt", "ge"):
+        return first.kind == "c"
+    if kind == "reshape":
+        return options["dimensions"] is not None
+    return kind == "pow" and (avals[1].dtype != first or first.kind != "f")
+
+
+def _in_jax(equation: Any, *operands: Any) -> list[Any]:
+    with jax.debug_nans(False), jax.debug_infs(False):  # NaN stands for what does not exist.
+        return [*map(to_numpy, _jaxprs.bind(equation, list(operands)))]
+
+
+def _broadcast(shape: tuple[int, ...], axes: tuple[int, ...], array: np.ndarray) -> list[Any]:
+    lengths = dict(zip(axes, array.shape, strict=True))
+    return [np.broadcast_to(array.reshape([lengths.get(k, 1) for k in range(len(shape))]), shape)]
+
+
+def _name(operation: Operation) -> str:
+    return operation.equation.primitive.name
+
+
+def _is_update(operation: Operation) -> bool:
+    return _name(operation) == "dynamic_update_slice"
+
+
+def _read_once(listing: _jaxprs.Listing) -> set[int]:
+    """The values whose names stand only once in the statements."""
+    counts = Counter(output for output in listing.outputs if isinstance(output, int))
+    for operation in listing.operations:
+        repeats = _name(operation) in ("max", "min", "broadcast_in_dim", "square")
+        counts.update([o for o in operation.operands if isinstance(o, int)] * (1 + repeats))
+    return {number for number, count in counts.items() if count == 1}
+
+
+def _is_plain(aval: Any) -> bool:
+    return isinstance(dtype := getattr(aval, "dtype", None), np.dtype) and dtype.kind in "biufc"
+
+
+def _contract(axes: Any, dtype: Any, a: np.ndarray, b: np.ndarray) -> list[Any]:
+    is_plain = a.ndim == b.ndim == len(axes[0]) == 1
+    return [np.asarray(a @ b if is_plain else np.tensordot(a, b, axes), dtype)[()]]
+
+
+def _reduce(combine: np.ufunc, axes: tuple[int, ...], *operands: np.ndarray) -> list[Any]:
+    pairs = zip(operands, operands[len(operands) // 2 :], strict=False)
+    return [combine.reduce(array, axes, array.dtype, initial=start) for array, start in pairs]
+
+
+def _window(array: np.ndarray, starts: Any, sizes: Any) -> tuple[slice, ...]:
+    spans = zip(starts, sizes, array.shape, strict=True)
+    clamped = ((min(max(start, 0), length - size), size) for start, size, length in spans)
+    return tuple(slice(start, start + size) for start, size in clamped)
+
+
+def _put(in_place: bool, array: np.ndarray, update: np.ndarray, *at: Any) -> list[Any]:
+    array = array if in_place and array.flags.owndata else array.copy()
+    array[_window(array, at, update.shape)] = update
+    return [array]

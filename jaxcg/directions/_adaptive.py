@@ -1,0 +1,144 @@
+"""L-BFGS that also learns the scale of each unknown, for the default."""
+
+import copy
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._core import _vectors
+from jaxcg._core._products import StepProducts, finite_or
+from jaxcg._core._vectors import Tree
+from jaxcg.directions import Direction, Proposal, _pairs, whole
+from jaxcg.directions._dense import SSBROYDEN, Matrix
+from jaxcg.directions._pairs import Pairs
+
+# Steps after which a late direction takes up its diagonal: if it stalls, and in any case.
+_SOONEST, _WAIT = 100, 1000
+_PROMISING = 30  # Times the noise in f. If the diagonal promises less, a stall is just the end.
+
+
+class ScaledPairs(NamedTuple):
+    """Stored steps, and the diagonal matrix that they update."""
+
+    pairs: Pairs
+    diagonal: Tree
+    steps: Array | None = None  # In the whole solve, for a late direction. A stall sets it ahead.
+
+
+@dataclass(frozen=True)
+class ScaledLBFGS(Direction):
+    """L-BFGS from a diagonal that is itself updated at each step. Gilbert and Lemaréchal (1989).
+
+    One that `is_late` begins as plain L-BFGS, and uses the diagonal once that stalls or drags on.
+    """
+
+    memory: int
+    is_late: bool = False
+
+    @property
+    def label(self) -> str:
+        """The name in stored states."""
+        return f"{'late-' if self.is_late else ''}scaled-lbfgs-{self.memory}"
+
+    def empty_memory(self, x: Tree, dtype: jnp.dtype) -> ScaledPairs:
+        """No pairs, and the identity."""
+        ones = jax.tree.map(lambda leaf: jnp.real(leaf) + 1, _vectors.zeros_like(x))
+        steps = jnp.int32(0) if self.is_late else None
+        return ScaledPairs(_pairs.empty(x, self.memory, dtype), ones, steps)
+
+    def forget(self, memory: ScaledPairs, when: Array) -> ScaledPairs:
+        """Drop the pairs. The scales of the unknowns stay true."""
+        return memory._replace(pairs=_pairs.clear(memory.pairs, when))
+
+    def remember(self, stepped: Array, proposed: ScaledPairs, before: ScaledPairs) -> ScaledPairs:
+        """The proposed memory if there was a step."""
+        pairs = _pairs.choose(stepped, proposed.pairs, before.pairs)
+        return _vectors.where(stepped, proposed._replace(pairs=pairs), before._replace(pairs=pairs))
+
+    def propose(self, p: StepProducts, memory: ScaledPairs, restart: Array) -> Proposal:
+        """−H g."""
+        pairs = _pairs.clear(memory.pairs, restart)
+        pairs = _pairs.add(pairs, p, pairs.stored % self.memory)
+        diagonal, steps = _updated_diagonal(memory.diagonal, p), memory.steps
+        used = diagonal
+        if steps is not None:
+            promised = _vectors.dot(jax.tree.map(jnp.multiply, diagonal, p.g), p.g)
+            stalls = (p.f_old - p.f_new <= p.noise) & (promised > _PROMISING * p.noise)
+            stalls &= steps >= _SOONEST
+            steps, scale = jnp.where(stalls, _WAIT, steps + 1), finite_or(p.sy / p.yy, 1)
+            used = jax.tree.map(lambda a: jnp.where(steps < _WAIT, scale.astype(a.dtype), a), used)
+        d = _pairs.descent(pairs, p.g, lambda v: jax.tree.map(jnp.multiply, used, v))
+        return whole(p, d, _vectors.dot(d, d), ScaledPairs(pairs, diagonal, steps))
+
+
+def _updated_diagonal(diagonal: Tree, p: StepProducts) -> Tree:
+    """The diagonal of the BFGS update, after a rescaling that fits the curvature along the step."""
+    pull = jax.tree.map(jnp.divide, p.s, diagonal)
+    stiffening = _vectors.dot(jax.tree.map(jnp.multiply, diagonal, p.y), p.y) / p.sy
+    pull_along = _vectors.dot(pull, p.s)
+
+    def update(old: Array, y: Array, u: Array) -> Array:
+        k, sy, us = (scalar.astype(old.dtype) for scalar in (stiffening, p.sy, pull_along))
+        y, u = jnp.abs(y), jnp.abs(u)
+        new = 1 / (k * jnp.maximum(1 / old - u * (u / us), 0) + y * (y / sy))
+        return jnp.where((sy > 0) & (new > 0) & (new < jnp.inf), new, old)
+
+    return jax.tree.map(update, diagonal, p.y, pull)
+
+
+STEPS_BY_PAIRS = 500
+
+
+class PairsAndMatrix(NamedTuple):
+    """Both memories, and the steps of the whole solve."""
+
+    early: ScaledPairs
+    late: Matrix
+    steps: Array
+
+
+@dataclass(frozen=True)
+class PairsThenMatrix(Direction):
+    """The direction `early`, and after `STEPS_BY_PAIRS` steps a new self-scaled matrix."""
+
+    early: ScaledLBFGS
+
+    @property
+    def label(self) -> str:
+        """The name in stored states."""
+        return f"{self.early.label}-then-{SSBROYDEN.label}"
+
+    def empty_memory(self, x: Tree, dtype: jnp.dtype) -> PairsAndMatrix:
+        """Neither has learned anything."""
+        late = SSBROYDEN.empty_memory(x, dtype)  # First, since it refuses too many unknowns.
+        return PairsAndMatrix(self.early.empty_memory(x, dtype), late, jnp.int32(0))
+
+    def forget(self, memory: PairsAndMatrix, when: Array) -> PairsAndMatrix:
+        """A restart does not go back to the pairs."""
+        early, late = self.early.forget(memory.early, when), SSBROYDEN.forget(memory.late, when)
+        return PairsAndMatrix(early, late, memory.steps)
+
+    def remember(
+        self, stepped: Array, proposed: PairsAndMatrix, before: PairsAndMatrix
+    ) -> PairsAndMatrix:
+        """The proposed memories if there was a step."""
+        early = self.early.remember(stepped, proposed.early, before.early)
+        late = SSBROYDEN.remember(stepped, proposed.late, before.late)
+        return PairsAndMatrix(early, late, before.steps + stepped)
+
+    def propose(self, p: StepProducts, memory: PairsAndMatrix, restart: Array) -> Proposal:
+        """The matrix is not touched until it is due."""
+        by_pairs = self.early.propose(p, memory.early, restart)
+
+        def by_matrix(carry: tuple[Array, Proposal]) -> tuple[Array, Proposal]:
+            is_due, so_far = carry
+            # `p` keeps the products that it computes, and these must not leave the loop.
+            return ~is_due, SSBROYDEN.propose(copy.copy(p), so_far.memory, restart)
+
+        # A loop of one trip or none updates the matrix in place, where `lax.cond` copies it.
+        start = memory.steps >= STEPS_BY_PAIRS, by_pairs._replace(memory=memory.late)
+        _, chosen = lax.while_loop(lambda carry: carry[0], by_matrix, start)
+        return chosen._replace(memory=PairsAndMatrix(by_pairs.memory, chosen.memory, memory.steps))
