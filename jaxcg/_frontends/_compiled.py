@@ -73,21 +73,9 @@ def solve(
     result = _results.assemble(run.state, run.latest, run.history, outputs.label)
     if not _validation.any_traced(closure.data, options.box):
         return result
-    return _with_derivatives(result, closure, options, linear_solve)
-
-
-def _with_derivatives(
-    result: Result, objective: Closure, options: Options, linear_solve: LinearSolve
-) -> Result:
-    face = options.box and _implicit.face_of(options.box, result.x, result.jac)
-    x, fun, aux = _implicit.attach(
-        _implicit.Solution(result.x, result.fun, result.aux),
-        face.restrict(objective, result.x) if face else objective,
-        options.trace_preconditioner(result.x),
-        options.manifold.trace("project", result.x) if options.manifold else None,
-        linear_solve,
-    )
-    return dataclasses.replace(result, x=face.place(x) if face else x, fun=fun, aux=aux)
+    ending = _implicit.Ending(result.x, result.fun, result.jac, result.aux, result.status)
+    x, fun, aux = _implicit.attach(ending, closure, options, linear_solve)
+    return dataclasses.replace(result, x=x, fun=fun, aux=aux)
 
 
 def _show_the_start(objective: Objective, closure: Closure, setup: Setup, x0: Tree) -> None:

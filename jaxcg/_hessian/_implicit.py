@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcg import _validation
 from jaxcg._arguments._objective import Evaluation
+from jaxcg._arguments._options import Options
 from jaxcg._core import _vectors
 from jaxcg._core._box import Box
 from jaxcg._core._vectors import Tree
@@ -27,6 +28,16 @@ from jaxcg._xla._jaxprs import Closure, hoist
 from jaxcg._xla._programs import Fingerprint, Traced
 
 Closed = list[Array]
+
+
+class Ending(NamedTuple):
+    """Where a solve ended, and how."""
+
+    x: Tree
+    fun: Array
+    jac: Tree
+    aux: Tree
+    status: Array
 
 
 class Solution(NamedTuple):
@@ -45,23 +56,21 @@ class _Metric(NamedTuple):
 
 
 def attach(
-    solution: Solution,
-    objective: Closure,
-    precondition: Closure,
-    project: Closure | None,
-    options: LinearSolve,
+    ending: Ending, objective: Closure, options: Options, linear_solve: LinearSolve
 ) -> Solution:
-    """The solution as it is, with derivatives by the traced values that the objective reads.
-
-    `precondition` and `project` are functions of x and a vector. The second is a manifold's.
-    """
-    pure_objective, theta = hoist(objective)
-    pure_preconditioner, scaling = hoist(precondition)
-    pure_projection, shape = (None, []) if project is None else hoist(project)
+    """The solution as it is, with derivatives by the bounds and by what the objective reads."""
+    x = ending.x
+    face = options.box and face_of(options.box, x, ending.jac)
+    pure_objective, theta = hoist(face.restrict(objective, x) if face else objective)
+    pure_preconditioner, scaling = hoist(options.trace_preconditioner(x))
+    manifold = options.manifold
+    pure_projection, shape = hoist(manifold.trace("project", x)) if manifold else (None, [])
     differentiable = _differentiable(
-        pure_objective, _Metric(pure_preconditioner, pure_projection), options
+        pure_objective, _Metric(pure_preconditioner, pure_projection), linear_solve
     )
-    return differentiable(solution, theta, lax.stop_gradient([scaling, shape]))
+    solution = Solution(x, ending.fun, ending.aux)
+    solution = differentiable(solution, theta, lax.stop_gradient([scaling, shape]))
+    return solution._replace(x=face.place(solution.x)) if face else solution
 
 
 def _differentiable(
