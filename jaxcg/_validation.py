@@ -1,4 +1,8 @@
-"""Checking the options that users pass, and looking up the names that they type."""
+"""Checks of what users pass and return, with errors that name the argument at fault.
+
+There are checks of numbers, of pytrees and of functions; the tests for tracers and for float64 on
+which they rely; and `Table`, which looks up a name and suggests the nearest if it is misspelt.
+"""
 
 import difflib
 import math
@@ -14,6 +18,7 @@ import numpy as np
 
 
 def _scalar(name: str, value: Any) -> numbers.Real:
+    """Require a real number, which may be a concrete array of no dimensions, and return it."""
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -22,7 +27,7 @@ def _scalar(name: str, value: Any) -> numbers.Real:
 
 
 def is_traced(value: Any) -> bool:
-    """Whether the value is unknown until the compiled program runs."""
+    """Whether the value is a JAX tracer, as under `jit`, `vmap` or `grad`."""
     return isinstance(value, jax.core.Tracer)
 
 
@@ -32,7 +37,7 @@ def has_x64() -> bool:
 
 
 def any_traced(*trees: Any) -> bool:
-    """Whether any leaf of these is traced."""
+    """Whether any leaf of these pytrees is a tracer."""
     return any(map(is_traced, jax.tree.leaves(trees)))
 
 
@@ -96,7 +101,7 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
 
 
 def real_scalar(source: str, value: Any, library: Any = jnp) -> jax.Array:
-    """What a user's function returned, as an array of this library, if it is one real number."""
+    """Require that the function `source` returned one real number, and give it the shape ()."""
     if not (isinstance(value, jax.Array | numbers.Number) or hasattr(value, "__array__")):
         raise TypeError(f"{source} must return a real scalar, but returned {type(value).__name__}.")
     array = library.asarray(value)
@@ -116,12 +121,12 @@ def real_scalar(source: str, value: Any, library: Any = jnp) -> jax.Array:
 T = TypeVar("T")
 
 
-def _fold(name: str) -> str:
+def _normalised(name: str) -> str:
     return name.strip().lower().replace("_", "-")
 
 
 class UnknownNameError(KeyError, ValueError):
-    """A missing key to code that indexes a table, and a bad argument to everyone else."""
+    """A name that is not in a `Table`. It can be caught as a KeyError or as a ValueError."""
 
     def __str__(self) -> str:
         return str(self.args[0])  # KeyError would put quotes around the sentence.
@@ -135,15 +140,15 @@ class Table(Mapping[str, T], Generic[T]):
     ) -> None:
         self._kind = kind
         self._entries = dict(entries)
-        self._spellings = {_fold(name): name for name in entries}
-        self._spellings.update((_fold(alias), name) for alias, name in aliases)
+        self._spellings = {_normalised(name): name for name in entries}
+        self._spellings.update((_normalised(alias), name) for alias, name in aliases)
 
     def spelling(self, name: str) -> str:
-        """The name as the table writes it."""
-        folded = _fold(str(name))
-        if folded in self._spellings:
-            return self._spellings[folded]
-        nearest = difflib.get_close_matches(folded, self._spellings, n=3, cutoff=0.5)
+        """The table's own spelling of a name or an alias."""
+        normalised = _normalised(str(name))
+        if normalised in self._spellings:
+            return self._spellings[normalised]
+        nearest = difflib.get_close_matches(normalised, self._spellings, n=3, cutoff=0.5)
         if nearest:
             hint = f"Did you mean {' or '.join(repr(self._spellings[n]) for n in nearest)}?"
         else:

@@ -1,4 +1,8 @@
-"""From the argument `bounds=`, in any of its forms, to a `Box`."""
+"""Reading the argument `bounds=`, in any of its forms, into a `Box`.
+
+Bounds whose values are known are checked here, and bad ones raise. Traced or sharded bounds are
+checked in the compiled program, through `Box.is_valid`.
+"""
 
 import functools
 import math
@@ -17,11 +21,11 @@ from jaxcg._core import _preconditioner, _vectors
 from jaxcg._core._box import Box
 from jaxcg._core._vectors import Tree
 
-_PAIRS = "For SciPy's list of (min, max) pairs, pass tuple(zip(*pairs))."
+_PAIRS_HINT = "For SciPy's list of (min, max) pairs, pass tuple(zip(*pairs))."
 
 
-def read(bounds: Any, x: Tree, held: Skeleton, precondition: Any = None) -> Box | None:
-    """The box for these unknowns. Bounds that are known to be bad are refused."""
+def read(bounds: Any, x: Tree, skeleton: Skeleton, precondition: Any = None) -> Box | None:
+    """The box lower ≤ x ≤ upper, or None without bounds. `skeleton` is the rest of x0."""
     leaves = jax.tree.leaves(x)
     if bounds is None or not leaves:
         return None
@@ -36,7 +40,7 @@ def read(bounds: Any, x: Tree, held: Skeleton, precondition: Any = None) -> Box 
             "lie on a bound with the free ones."
         )
     lower, upper = _two_sides(bounds, x)
-    sides = _by_leaf("lower", lower, held), _by_leaf("upper", upper, held)
+    sides = _by_leaf("lower", lower, skeleton), _by_leaf("upper", upper, skeleton)
     lows, highs, valid = zip(*map(_interval, *sides, leaves), strict=True)
     is_valid: Any = functools.reduce(operator.and_, valid)
     return Box(
@@ -44,21 +48,21 @@ def read(bounds: Any, x: Tree, held: Skeleton, precondition: Any = None) -> Box 
     )
 
 
-def bounded_leaves(bounds: Any, held: Skeleton) -> list[bool]:
-    """For each unknown leaf, whether it may have a finite bound. Without bounds, none is listed."""
+def bounded_leaves(bounds: Any, skeleton: Skeleton) -> list[bool]:
+    """For each leaf of unknowns, whether it may have a finite bound. Empty without bounds."""
 
-    def is_open(side: Any) -> bool:
+    def is_unbounded(side: Any) -> bool:
         leaves = jax.tree.leaves(side)
         return not _validation.any_traced(leaves) and all(np.isinf(leaf).all() for leaf in leaves)
 
     if bounds is None:
         return []
-    sides = (_by_leaf("", side, held) for side in _two_sides(bounds, None))
-    return [not is_open(pair) for pair in zip(*sides, strict=True)]
+    sides = (_by_leaf("", side, skeleton) for side in _two_sides(bounds, None))
+    return [not is_unbounded(pair) for pair in zip(*sides, strict=True)]
 
 
 def from_scipy(bounds: Any, size: int) -> Any:
-    """A `scipy.optimize.Bounds` or a sequence of pairs, in a form that `read` takes."""
+    """Convert a `scipy.optimize.Bounds` or (min, max) pairs to a form that `read` takes."""
     if bounds is None or hasattr(bounds, "lb"):
         return bounds
     pairs = list(bounds)
@@ -73,42 +77,50 @@ def from_scipy(bounds: Any, size: int) -> Any:
 
 
 def _two_sides(bounds: Any, x: Tree) -> tuple[Any, Any]:
+    """The lower and the upper bound, as the user gave them."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
     is_sequence = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0
     if not (is_sequence and len(bounds) == 2):
-        raise ValueError(f"bounds must be (lower, upper), not {bounds!r:.200}. {_PAIRS}")
+        raise ValueError(f"bounds must be (lower, upper), not {bounds!r:.200}. {_PAIRS_HINT}")
+    # With two unknowns, SciPy's [(min, max), (min, max)] has the same shape as (lower, upper).
     is_scipy_form = isinstance(bounds, list) and all(type(side) is tuple for side in bounds)
     if is_scipy_form and getattr(x, "shape", None) == (2,):
-        warnings.warn(f"bounds={bounds!r:.200} is read as (lower, upper). {_PAIRS}", stacklevel=4)
+        warnings.warn(
+            f"bounds={bounds!r:.200} is read as (lower, upper). {_PAIRS_HINT}", stacklevel=4
+        )
     return bounds[0], bounds[1]
 
 
-def _by_leaf(name: str, side: Any, held: Skeleton) -> list[Any]:
-    """A side's part for each unknown leaf. One number, or None, may stand for a whole subtree."""
+def _by_leaf(name: str, side: Any, skeleton: Skeleton) -> list[Any]:
+    """One bound, split by leaf of unknowns. A number or None may stand for a whole subtree."""
     try:
-        return held.at_gaps(held.structure.flatten_up_to(side))
+        return skeleton.at_gaps(skeleton.structure.flatten_up_to(side))
     except (TypeError, ValueError):
         try:
-            return held.spread(side, lambda node: node is None)
+            return skeleton.spread(side, lambda node: node is None)
         except (TypeError, ValueError):
             raise ValueError(
                 f"The {name} bound must be None, a number, or a pytree that fits x0, "
-                f"{held.structure!s:.200}, but has {_validation.layout(side)}."
+                f"{skeleton.structure!s:.200}, but has {_validation.layout(side)}."
             ) from None
 
 
 def _interval(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any, Any]:
-    """Both bounds of one leaf, in its type, and whether they are valid."""
-    library = jnp if _validation.any_traced(lower, upper) or _is_spread(lower, upper) else np
+    """The lower and upper bound of one leaf, in its dtype, and whether they admit a finite x."""
+    library = jnp if _validation.any_traced(lower, upper) or _is_sharded(lower, upper) else np
     given = _as_array("lower", lower, leaf, library), _as_array("upper", upper, leaf, library)
     with np.errstate(all="ignore"):
         low, high = (side.astype(leaf.dtype) for side in given)
         is_valid = (low <= high) & (low < math.inf) & (high > -math.inf)
         if library is np and not is_valid.all():
-            raise ValueError(_fault(*np.broadcast_arrays(low, high, is_valid)))
-        inner = _inwards(low, given[0], 1, library), _inwards(high, given[1], -1, library)
+            raise ValueError(_error_message(*np.broadcast_arrays(low, high, is_valid)))
+        inner = (
+            _round_inwards(low, given[0], 1, library),
+            _round_inwards(high, given[1], -1, library),
+        )
     if inner[0] is not low or inner[1] is not high:
+        # If no number of x's dtype lies between the bounds, keep them rounded to nearest.
         fits = inner[0] <= inner[1]
         low, high = library.where(fits, inner[0], low), library.where(fits, inner[1], high)
     if library is np:
@@ -116,13 +128,15 @@ def _interval(lower: Any, upper: Any, leaf: Any) -> tuple[Any, Any, Any]:
     return jnp.where(is_valid, low, -jnp.inf), jnp.where(is_valid, high, jnp.inf), is_valid.all()
 
 
-def _is_spread(*sides: Any) -> bool:
-    """Whether a bound is sharded. It then stays where it is, and is checked as a traced one is."""
+def _is_sharded(*sides: Any) -> bool:
+    """Whether a bound lies on several devices. Checking it in NumPy would gather it."""
     arrays = (leaf for leaf in jax.tree.leaves(sides) if isinstance(leaf, jax.Array))
     return any(len(array.sharding.device_set) > 1 for array in arrays)
 
 
 def _as_array(name: str, given: Any, leaf: Any, library: Any) -> Any:
+    """One bound of one leaf as a scalar or an array of the leaf's shape, with ±inf for None."""
+
     def filled(entry: Any) -> Any:
         if isinstance(entry, list | tuple):
             return [*map(filled, entry)]
@@ -140,7 +154,7 @@ def _as_array(name: str, given: Any, leaf: Any, library: Any) -> Any:
             f"The {name} bound has shape {array.shape}, which does not fit the shape {leaf.shape} "
             "in x0."
         )
-    # As in JAX's own arithmetic, a typed number takes the type of what it is compared with.
+    # As in JAX's own arithmetic, a Python number takes the dtype of what it is compared with.
     is_weak = getattr(given, "weak_type", not hasattr(given, "dtype"))
     dtype = leaf.dtype if is_weak else jax.dtypes.canonicalize_dtype(array.dtype)
     with np.errstate(over="ignore"):
@@ -148,8 +162,11 @@ def _as_array(name: str, given: Any, leaf: Any, library: Any) -> Any:
     return library.broadcast_to(array, leaf.shape) if array.ndim else array
 
 
-def _inwards(rounded: Any, exact: Any, sign: int, library: Any) -> Any:
-    """A bound of a finer type than x's, rounded so that x stays within it."""
+def _round_inwards(rounded: Any, exact: Any, sign: int, library: Any) -> Any:
+    """Move a bound one ulp inwards if rounding it to x's dtype moved it outwards.
+
+    Then x satisfies the exact bound too. `sign` is 1 for a lower bound and -1 for an upper one.
+    """
     if exact.dtype.itemsize <= rounded.dtype.itemsize:
         return rounded
     fixed = rounded if library is np else lax.stop_gradient(rounded)
@@ -157,7 +174,8 @@ def _inwards(rounded: Any, exact: Any, sign: int, library: Any) -> Any:
     return rounded + library.where((sign * (exact - fixed) > 0) & library.isfinite(gap), gap, 0)
 
 
-def _fault(low: np.ndarray, high: np.ndarray, is_valid: np.ndarray) -> str:
+def _error_message(low: np.ndarray, high: np.ndarray, is_valid: np.ndarray) -> str:
+    """Describe the first entry whose bounds are invalid."""
     index = tuple(map(int, np.unravel_index(np.argmin(is_valid), is_valid.shape)))
     found = f"lower is {low[index]} and upper is {high[index]}" + (f" at {index}" if index else "")
     if np.isnan(low[index]) or np.isnan(high[index]):

@@ -1,6 +1,11 @@
-"""The method of `minimize` when none is named: as much memory as pays.
+"""Choosing the method of `minimize` when none is named.
 
-A stored state names what was chosen for it, so the thresholds may change without a new format.
+Remembering curvature saves evaluations, but costs arithmetic and memory at each step. So the choice
+between dense BFGS, L-BFGS and conjugate gradient weighs the number of unknowns, n, against the
+cost of an evaluation. docs/choosing.md has the resulting table, and `benchmarks.fits`,
+`benchmarks.applications` and `benchmarks.networks` measure it.
+
+A stored state names the method that was chosen, so the thresholds may change without a new format.
 """
 
 import math
@@ -13,34 +18,44 @@ from jaxcg.directions import LBFGS
 from jaxcg.directions._adaptive import PairsThenMatrix, ScaledLBFGS
 from jaxcg.methods import CONJUGATE_GRADIENT, Method, by_name, quasi_newton
 
-# On few unknowns a matrix takes more evaluations than pairs, but far less arithmetic.
-_FEW, _CHEAP = 32, 50_000
-_SMALL = 200  # Up to here, pairs cost less than an evaluation's own overhead.
-_MOST_PAIRS, _FEWEST_PAIRS = 40, 10
-_WORK_A_PAIR = 16  # For each unknown. The pairs then add less than half to an evaluation's time.
-_BUDGET = 2**22  # Numbers in the matrix and all the pairs of one solve.
+# Dense BFGS is used up to this n, if an evaluation costs at most this much. It takes more
+# evaluations than L-BFGS there, but far less arithmetic.
+_DENSE_SIZE, _DENSE_WORK = 32, 50_000
+# Up to this n, the two-loop recursion costs less than the fixed overhead of an evaluation.
+_SMALL_SIZE = 200
+# The range of L-BFGS's memory, in pairs (s, y). If the fewest are too costly, CG is used.
+_MIN_PAIRS, _MAX_PAIRS = 10, 40
+# One pair is kept for every 16 n operations of an evaluation. The recursion then adds less than
+# half to the time of an evaluation.
+_WORK_PER_PAIR = 16
+# The most numbers that the pairs and the matrix of one solve may hold: 32 MB in float64.
+_BUDGET = 2**22
 
 
 def choose(x: Tree, work: float, is_preconditioned: bool, is_bounded: bool) -> Method:
-    """The method for these unknowns, where an evaluation computes `work` numbers, or is Python."""
+    """The method for the unknowns x. `work` is `_cost.estimate` of f, or inf for plain Python."""
     size, is_python = _vectors.real_size(x), work == math.inf
-    is_plain = not (
+    allows_matrix = not (
         is_preconditioned or any(map(_vectors.is_explicitly_sharded, jax.tree.leaves(x)))
     )
-    if is_plain and size <= (_SMALL if is_python else _FEW if work <= _CHEAP else 0):
+    is_tiny = size <= _DENSE_SIZE and work <= _DENSE_WORK
+    if allows_matrix and (size <= _SMALL_SIZE if is_python else is_tiny):
         return by_name("dense-bfgs")
-    paying = math.inf if size <= _SMALL else work / (_WORK_A_PAIR * size)
-    if is_bounded:  # Each change in the entries that are held costs CG its conjugacy.
-        paying = max(paying, _FEWEST_PAIRS)
-    pairs = int(min(_MOST_PAIRS, paying, _BUDGET / (2 * size)))
-    if pairs < _FEWEST_PAIRS:
+    affordable = math.inf if size <= _SMALL_SIZE else work / (_WORK_PER_PAIR * size)
+    if is_bounded:  # CG loses its conjugacy at each change of the active set.
+        affordable = max(affordable, _MIN_PAIRS)
+    pairs = int(min(_MAX_PAIRS, affordable, _BUDGET / (2 * size)))
+    if pairs < _MIN_PAIRS:
         return CONJUGATE_GRADIENT
     if is_preconditioned:
         return quasi_newton(LBFGS(pairs))
-    # A learned diagonal moves x along nearly flat directions too. Float32 cannot see the way back,
-    # unless the pairs span every direction, so there it is kept for solves that stall.
-    direction = ScaledLBFGS(pairs, is_late=_vectors.epsilon(x) > 1e-10 and size > _FEW)
-    # Pairs cannot span so many unknowns, and here the matrix costs about one evaluation.
-    matrix_pays = size > _SMALL and size**2 <= min(2 * work, _BUDGET - 2 * pairs * size)
-    has_matrix = is_plain and matrix_pays and not is_python
+    # A learned diagonal H₀ also moves x along directions of almost no curvature. In float32 the
+    # gradient is too coarse to bring it back, unless the pairs span the whole space. So there the
+    # diagonal is used only once plain L-BFGS stalls.
+    is_float32 = _vectors.epsilon(x) > 1e-10
+    direction = ScaledLBFGS(pairs, is_late=is_float32 and size > _DENSE_SIZE)
+    # A long solve goes on with a dense matrix if n is far above the number of pairs, and the n²
+    # operations of an update cost about one evaluation and fit in the budget.
+    matrix_pays = size > _SMALL_SIZE and size**2 <= min(2 * work, _BUDGET - 2 * pairs * size)
+    has_matrix = allows_matrix and matrix_pays and not is_python
     return quasi_newton(PairsThenMatrix(direction) if has_matrix else direction)

@@ -13,26 +13,27 @@ from jaxcg._arguments._skeleton import Skeleton
 from jaxcg._core import _vectors
 from jaxcg._core._vectors import Tree
 
-_OF_LINE_SEARCHES = {"value", "grad", "value_fn"}
+# Optax's line searches take these, and a chain passes every keyword to every transformation.
+_LINE_SEARCH_KEYWORDS = {"value", "grad", "value_fn"}
 
 
-def gradient_of(name: str, given: Tree, x: Tree, held: Skeleton) -> Tree:
-    """The part of a gradient that belongs to the unknowns, in their types."""
-    gradient = held.select(given)
+def gradient_of(name: str, given: Tree, x: Tree, skeleton: Skeleton) -> Tree:
+    """The leaves of a gradient that belong to the unknowns x, checked and cast to x's dtypes."""
+    gradient = skeleton.select(given)
     _validation.same_layout(name, gradient, "params", x)
     return _vectors.cast_like(gradient, x)
 
 
 def skeleton_of(updates: Tree, x: Tree) -> Skeleton:
-    """What the parameters hold beside the unknowns x, as far as their gradient shows it."""
+    """The skeleton of the parameters, inferred from their gradient when they are not given."""
     leaves, structure = jax.tree.flatten(updates)
-    places = jax.tree.leaves(jax.tree.map(lambda _, leaf: leaf is not None, updates, x))
-    return Skeleton.without(structure, leaves, places)
+    is_unknown = jax.tree.leaves(jax.tree.map(lambda _, leaf: leaf is not None, updates, x))
+    return Skeleton.without(structure, leaves, is_unknown)
 
 
-def as_updates(step: Tree, like: Tree, held: Skeleton) -> Tree:
-    """The step, with zeros for the other leaves that the incoming updates have."""
-    if held.select(like) is like:
+def as_updates(step: Tree, like: Tree, skeleton: Skeleton) -> Tree:
+    """The step in the structure of the incoming updates, with zeros for leaves that are fixed."""
+    if skeleton.select(like) is like:
         return step
     supply = iter(jax.tree.leaves(step))
 
@@ -41,15 +42,17 @@ def as_updates(step: Tree, like: Tree, held: Skeleton) -> Tree:
             return next(supply)
         return None if incoming is None else jnp.zeros_like(leaf)
 
-    return held.structure.unflatten(map(update, held.leaves, held.structure.flatten_up_to(like)))
+    return skeleton.structure.unflatten(
+        map(update, skeleton.leaves, skeleton.structure.flatten_up_to(like))
+    )
 
 
 def keywords_for(value_fn: Callable[..., Any] | None, keywords: dict[str, Any]) -> dict[str, Any]:
-    """The keywords that `value_fn` takes. Any that a line search would not take either is named."""
+    """The keywords that `value_fn` takes. Warns of any that optax's searches do not take either."""
     parameters = {} if value_fn is None else inspect.signature(value_fn).parameters
     if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return keywords
-    if unused := sorted(set(keywords) - set(parameters) - _OF_LINE_SEARCHES):
+    if unused := sorted(set(keywords) - set(parameters) - _LINE_SEARCH_KEYWORDS):
         warnings.warn(
             f"update was given {', '.join(unused)}, which neither jaxcg nor value_fn takes. Check "
             "the spelling, unless another transformation in the chain takes it.",

@@ -1,4 +1,4 @@
-"""A tqdm bar that a compiled loop feeds, or Python's."""
+"""The progress bar of a solve: a tqdm bar, updated from a compiled loop or from Python."""
 
 from typing import Any
 
@@ -8,13 +8,14 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from tqdm.auto import tqdm
 
-# A report stalls the loop, so they thin out: after k iterations, one in 1 + k / _THINNING.
+# A compiled loop waits for each report to Python, so reports get rarer as the solve goes on. After
+# k iterations there is one every min(1 + k / 16, 128): the count shown is then about 6% behind.
 _THINNING = 16
 _LONGEST_GAP = 128
 
 
 class Bar:
-    """One bar a run, opened by the first report and closed by the last."""
+    """The bar of one solve. The first report opens it, and the last closes it."""
 
     def __init__(self) -> None:
         self._bar: tqdm | None = None
@@ -26,7 +27,7 @@ class Bar:
     def report(
         self, when: Array, done: Array, limit: Array, f: Array, norm: Array, last: bool
     ) -> None:
-        """Show these figures if `when` holds."""
+        """From a compiled loop, show the iteration count, f and the gradient's norm if `when`."""
         when, *figures = _slowest_lane(when, done, limit, f, norm)
         lax.cond(when, lambda: jax.debug.callback(self._show, *figures, last=last), lambda: None)
 
@@ -36,14 +37,14 @@ class Bar:
             self.close()
 
     def show(self, done: Any, limit: Any, f: Any, norm: Any) -> None:
-        """Show these figures, from Python."""
+        """From Python, show the iteration count out of `limit`, f and the gradient's norm."""
         if self._bar is None:
             self._bar = tqdm(total=int(limit), desc="jaxcg")
         self._bar.set_postfix_str(f"f={float(f):.6g}, |g|={float(norm):.2e}", refresh=False)
         self._bar.update(max(int(done) - self._bar.n, 0))
 
     def close(self) -> None:
-        """End the bar where it stands."""
+        """Close the bar, and show it as full at the count that it reached."""
         if self._bar is not None:
             self._bar.total = self._bar.n or None
             self._bar.close()
@@ -52,7 +53,7 @@ class Bar:
 
 @custom_vmap
 def _slowest_lane(when: Array, done: Array, *figures: Array) -> tuple[Array, ...]:
-    """The arguments; under `vmap`, those of the solve that has run longest, for a single bar."""
+    """The identity. Under `vmap` it picks the solve with the most iterations, for one bar."""
     return when, done, *figures
 
 

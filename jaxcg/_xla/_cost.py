@@ -1,18 +1,26 @@
-"""A rough count of the arithmetic in a jaxpr. It depends on shapes alone, so it repeats."""
+"""A rough count of the arithmetic in a jaxpr, by which jaxcg judges how costly an objective is.
+
+It depends on shapes alone and not on a clock, so a choice based on it is the same in every run.
+"""
 
 import math
 from typing import Any
 
 from jaxcg._xla._jaxprs import inner_jaxprs
 
-_TRIPS = 10  # Assumed for a loop of unknown length.
-_IN_A_PRODUCT = 4  # Multiplications that a matrix product does in the time of one other operation.
-_VIEWS = ("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose")
+# Both numbers are rough guesses: the count is needed only to its order of magnitude.
+_ASSUMED_TRIPS = 10  # Of a while loop, whose length is not known until it runs.
+_MATMUL_SPEEDUP = 4  # Multiplications in a matrix product that cost one elementwise operation.
+# XLA usually fuses these into their neighbours, so they count as nothing.
+_FREE = ("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose")
 _FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")
 
 
 def estimate(jaxpr: Any, unknown: float = 0) -> float:
-    """The entries that one evaluation computes, and `unknown` for each open loop or callback."""
+    """The cost of one evaluation, in elementwise operations on single numbers.
+
+    Each while loop and each callback, whose cost the shapes do not tell, counts at least `unknown`.
+    """
     return sum(_of_equation(equation, unknown) for equation in jaxpr.eqns)
 
 
@@ -24,14 +32,14 @@ def _of_equation(equation: Any, unknown: float) -> float:
     if name.endswith("callback"):
         return max([unknown, *map(math.prod, shapes)])
     if inner := [estimate(jaxpr, unknown) for jaxpr in inner_jaxprs(equation)]:
-        trips = {"scan": options.get("length"), "while": _TRIPS}.get(name, 1)
+        trips = {"scan": options.get("length"), "while": _ASSUMED_TRIPS}.get(name, 1)
         return trips * (max(inner) if name == "cond" else sum(inner)) + unknown * (name == "while")
     if name == "dot_general":
-        summed = math.prod(shapes[0][axis] for axis in options["dimension_numbers"][0][0])
-        return max(math.prod(shapes[-1]) * summed / _IN_A_PRODUCT, *map(math.prod, shapes))
+        contracted = math.prod(shapes[0][axis] for axis in options["dimension_numbers"][0][0])
+        return max(math.prod(shapes[-1]) * contracted / _MATMUL_SPEEDUP, *map(math.prod, shapes))
     if name == "conv_general_dilated":
         channels = shapes[1][options["dimension_numbers"].rhs_spec[0]]
-        return math.prod(shapes[-1]) * math.prod(shapes[1]) / max(channels, 1) / _IN_A_PRODUCT
+        return math.prod(shapes[-1]) * math.prod(shapes[1]) / max(channels, 1) / _MATMUL_SPEEDUP
     if name in _FACTORISATIONS:
-        return max(map(math.prod, shapes)) * shapes[0][-1] / _IN_A_PRODUCT
-    return 0 if name in _VIEWS else max(map(math.prod, shapes), default=0)
+        return max(map(math.prod, shapes)) * shapes[0][-1] / _MATMUL_SPEEDUP
+    return 0 if name in _FREE else max(map(math.prod, shapes), default=0)

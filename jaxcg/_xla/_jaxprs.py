@@ -1,4 +1,9 @@
-"""A function as it is now: its jaxpr, and all the data that it reads."""
+"""Tracing functions to jaxprs, and the two forms in which jaxcg keeps them.
+
+A `Closure` is a user's function together with all the data that it read when it was traced.
+A `Listing` is one of jaxcg's own functions as a flat list of operations on numbered values, which
+`_kernels` regroups and `_numpy` translates.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -16,29 +21,37 @@ from jaxcg._core import _vectors
 
 
 def checking_leaks() -> bool:
-    """Whether JAX objects to any reference to a tracer that outlives its trace, even if unused."""
+    """Whether JAX's leak checker is on. It rejects even an unused reference to an old tracer."""
     return jax.config.jax_check_tracer_leaks  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
 class Closure:
-    """A traced function. The jaxpr's constants and then its first inputs are the `data`."""
+    """A traced function and the data that it reads.
+
+    Attributes:
+        jaxpr: The function's jaxpr.
+        data: The values of the jaxpr's constants, followed by those of its leading inputs.
+        examples: Examples of the remaining arguments, for their shapes and types.
+        returns: The shapes and types of the result.
+    """
 
     jaxpr: Any
     data: list[Any]
-    examples: tuple[Any, ...]  # The shapes of its arguments.
-    returns: Any  # The shapes of what it returns.
+    examples: tuple[Any, ...]
+    returns: Any
 
     def __call__(self, *args: Any) -> Any:
-        """What the function returns."""
+        """Evaluate the function."""
         return evaluate(self.jaxpr, _vectors.structure(self.returns), self.data, *args)
 
 
 def trace(function: Callable[..., Any], given: Any, *examples: Any) -> Closure:
-    """Trace `function(given, *args)` as a function of args, which are like the examples."""
+    """Trace `function(given, *args)` for args like the examples. `given` becomes data."""
     # The wrapper is new each time, so that JAX does not answer from its own cache.
     make_jaxpr = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
-    with jax.disable_jit(False):  # Its loops would have to be run, and on tracers.
+    # With jit disabled, JAX runs `while_loop` and `cond` in Python, which fails on tracers.
+    with jax.disable_jit(False):
         traced, returns = make_jaxpr(given, *examples)
     data = [*traced.consts, *jax.tree.leaves(given)]
     return Closure(traced.jaxpr, data, examples, returns)
@@ -52,7 +65,7 @@ def evaluate(jaxpr: Any, structure: Any, data: Sequence[Any], *args: Any) -> Any
 
 
 def bind(equation: Any, operands: list[Any]) -> list[Any]:
-    """The results of one equation of a jaxpr."""
+    """Apply one equation of a jaxpr to these operands, and return the list of its results."""
     found = equation.primitive.get_bind_params(equation.params)
     functions, options = found if isinstance(found, tuple) else ((), found)  # A pair in older JAX.
     with equation.ctx.manager:
@@ -67,9 +80,10 @@ def inner_jaxprs(equation: Any) -> list[Any]:
 
 
 def hoist(closure: Closure) -> tuple[Callable[..., Any], list[Array]]:
-    """Free a closure of tracers, for a derivative rule that runs after their trace has ended.
+    """Turn the tracers that a closure holds into explicit arguments.
 
-    Unlike `jax.closure_convert`, this hoists integer tracers too.
+    A custom derivative rule needs this, because it runs after their trace has ended. Unlike
+    `jax.closure_convert`, it hoists integer tracers too.
 
     Returns:
         `pure` and `closed`, where `pure(closed, *args)` calls the function.
@@ -84,13 +98,14 @@ def hoist(closure: Closure) -> tuple[Callable[..., Any], list[Array]]:
         )
 
     closed = [datum for datum in closure.data if _validation.is_traced(datum)]
-    if closed and checking_leaks():  # In newer JAX, a jaxpr refers to its constants.
+    if closed and checking_leaks():
+        # In newer JAX the jaxpr itself still refers to the tracers, so trace one that does not.
         again = trace(lambda _, *args: pure(*args), None, closed, *closure.examples)
         return partial(hoist(again)[0], []), closed
     return pure, closed
 
 
-# Those that every backend can do inside a reduction.
+# The primitives that every backend allows in the body of a reduction, where `_kernels` puts them.
 _ELEMENTARY = frozenset(
     """abs add and bitcast_convert_type convert_element_type div eq exp ge gt integer_pow is_finite
     le log lt max min mul ne neg not or pow rem select_n sqrt square sub""".split()  # noqa: SIM905
@@ -98,7 +113,7 @@ _ELEMENTARY = frozenset(
 
 
 class Operation(NamedTuple):
-    """An equation whose operands are literals or the numbers of values."""
+    """An equation on numbered values. An operand is such a number, or a literal."""
 
     equation: Any
     operands: list[Any]
@@ -106,48 +121,56 @@ class Operation(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """The operations that the outputs need. The first values are the leaves of the arguments."""
+    """A function as a flat list of operations, without those that no output needs.
+
+    Attributes:
+        operations: The operations, in the order of evaluation.
+        outputs: For each leaf of the result, the number of a value or a literal.
+        values: By number, the leaves of the arguments, and then constants, with None for each value
+            that an operation computes.
+        returns: The tree structure of the result.
+    """
 
     operations: list[Operation]
     outputs: list[Any]
-    values: list[Any]  # The arguments and constants, and None for what is computed.
+    values: list[Any]
     returns: Any
 
 
 def reads(operations: list[Operation]) -> set[int]:
-    """The values that these operations take."""
+    """The numbers of the values that these operations read."""
     return {operand for op in operations for operand in op.operands if isinstance(operand, int)}
 
 
 def is_elementary(equation: Any) -> bool:
-    """Whether it is plain arithmetic or logic on scalars."""
+    """Whether an equation is plain arithmetic or logic on scalars."""
     atoms = [*equation.invars, *equation.outvars]
     return equation.primitive.name in _ELEMENTARY and all(atom.aval.shape == () for atom in atoms)
 
 
 def listing(function: Callable[..., Any], *arguments: Any) -> Listing:
-    """Trace the function, and write out the jitted functions that it calls."""
+    """Trace the function, inline the jitted functions that it calls, and drop dead code."""
     traced, returns = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    writer = _Writer(jax.tree.leaves(arguments))
-    outputs = writer.write_out(traced, [*range(len(writer.values))])
+    inliner = _Inliner(jax.tree.leaves(arguments))
+    outputs = inliner.inline(traced, [*range(len(inliner.values))])
 
     needed, kept = {output for output in outputs if isinstance(output, int)}, []
-    for operation in reversed(writer.operations):
+    for operation in reversed(inliner.operations):
         if operation.equation.effects or needed.intersection(operation.results):
             needed |= reads([operation])
             kept.append(operation)
-    return Listing(kept[::-1], outputs, writer.values, jax.tree.structure(returns))
+    return Listing(kept[::-1], outputs, inliner.values, jax.tree.structure(returns))
 
 
-class _Writer:
-    """Collects operations. Scalar ones that repeat are listed once, since each costs to trace."""
+class _Inliner:
+    """Collects operations. A repeated scalar one is listed once, which saves tracing it again."""
 
     def __init__(self, values: list[Any]) -> None:
         self.values = values
         self.operations: list[Operation] = []
-        self._known: dict[Hashable, list[int]] = {}
+        self._results_by_key: dict[Hashable, list[int]] = {}
 
-    def write_out(self, traced: Any, inputs: list[Any]) -> list[Any]:
+    def inline(self, traced: Any, inputs: list[Any]) -> list[Any]:
         jaxpr, known = traced.jaxpr, [*map(self._new, traced.consts), *inputs]
         names = dict(zip([*jaxpr.constvars, *jaxpr.invars], known, strict=True))
 
@@ -157,7 +180,7 @@ class _Writer:
         for equation in jaxpr.eqns:
             operands = [*map(name, equation.invars)]
             if equation.primitive.name == "jit":
-                results = self.write_out(equation.params["jaxpr"], operands)
+                results = self.inline(equation.params["jaxpr"], operands)
             else:
                 results = self._add(equation, operands)
             names.update(zip(equation.outvars, results, strict=True))
@@ -170,11 +193,11 @@ class _Writer:
     def _add(self, equation: Any, operands: list[Any]) -> list[int]:
         key: Hashable = object()
         if is_elementary(equation):
-            spelled = (
+            operand_keys = (
                 o if isinstance(o, int) else (o.aval, np.asarray(o.val).tobytes()) for o in operands
             )
-            key = equation.primitive, *equation.params.items(), *spelled
-        if key not in self._known:
-            self._known[key] = [self._new() for _ in equation.outvars]
-            self.operations.append(Operation(equation, operands, self._known[key]))
-        return self._known[key]
+            key = equation.primitive, *equation.params.items(), *operand_keys
+        if key not in self._results_by_key:
+            self._results_by_key[key] = [self._new() for _ in equation.outvars]
+            self.operations.append(Operation(equation, operands, self._results_by_key[key]))
+        return self._results_by_key[key]

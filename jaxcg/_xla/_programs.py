@@ -1,7 +1,13 @@
-"""Compiled programs, kept for as long as the functions in them trace to the same thing.
+"""The cache of compiled programs, keyed by what the user's functions compute.
 
-A function's identity is no key: what it closes over may have changed. So each call traces the
-user's functions, and passes their data to the compiled program as arguments.
+A function's identity is not a safe key, because the data that it closes over may have changed. So
+each call traces the user's functions again:
+
+1. `Fingerprint` reduces a jaxpr to a hashable key that leaves out the user's arrays.
+2. `capture` turns a traced function into a `Traced`, a pytree whose leaves are those arrays and
+   whose static part is the one jaxpr kept for that key. `derived` does so for its derivatives.
+3. `compiled`, `call` and `on_host` look up one of jaxcg's own functions by the structure of its
+   arguments, which includes each `Traced`, and jit or translate it only if it is new.
 """
 
 import contextlib
@@ -24,97 +30,114 @@ from jaxcg._xla import _jaxprs, _numpy
 from jaxcg._xla._jaxprs import Closure
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-_LARGEST_KEPT = 1024  # Entries in an array that is part of a program and not an argument of it.
+# An array that cannot be made an argument stays embedded in its program, and is hashed at every
+# call. A program with a larger one than this is not cached, so the cache holds no large data.
+_MAX_EMBEDDED_SIZE = 1024
+# The size of the cache. It only limits memory: a program that was dropped is compiled again.
+PROGRAMS_KEPT = 64
+
+T = TypeVar("T")
 
 
 class Fingerprint:
-    """What a jaxpr computes, as long as nobody differentiates it.
+    """A hashable description of the values that a jaxpr computes. It ignores derivative rules.
 
     Attributes:
-        key: Equal for jaxprs that compute the same.
-        inner_data: The constants of the calls that `opened` opens, in the order of evaluation.
-        has_rules: Whether derivatives would use custom rules, of which the key knows nothing.
-        is_reusable: Whether a program made from it may be kept.
+        key: Jaxprs with equal keys compute the same function of their inputs and data.
+        inner_data: The constants inside the calls that are inlined (see `_inlined_body`), in the
+            order of evaluation. They are left out of the key, and become arguments.
+        has_rules: Whether the jaxpr has a `custom_jvp` or `custom_vjp`. If so, equal keys do not
+            imply equal derivatives.
+        is_reusable: Whether the key is complete, so that a program may be cached under it.
     """
 
     def __init__(self, jaxpr: Any) -> None:
         self.inner_data: list[Any] = []
         self.has_rules, self.is_reusable = False, True
-        self._seen: dict[int, Hashable] = {}
-        self.key = self._jaxpr(jaxpr, is_outermost=True)
+        self._inner_keys: dict[int, Hashable] = {}
+        self.key = self._jaxpr_key(jaxpr, is_inlined=True)
 
-    def _jaxpr(self, jaxpr: Any, is_outermost: bool) -> Hashable:
+    def _jaxpr_key(self, jaxpr: Any, is_inlined: bool) -> Hashable:
+        """The equations, with each variable replaced by its position.
+
+        `is_inlined` is false inside a loop or a branch, whose constants cannot be made arguments.
+        """
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         numbers: dict[Any, Hashable] = {variable: number for number, variable in enumerate(inputs)}
 
         def read(atom: Any) -> Hashable:
             is_literal = isinstance(atom, core.Literal)
-            return (atom.aval, self._array(atom.val)) if is_literal else numbers[atom]
+            return (atom.aval, self._array_key(atom.val)) if is_literal else numbers[atom]
 
         rows: list[Hashable] = [tuple(variable.aval for variable in inputs)]
         for equation in jaxpr.eqns:
-            operation = self._operation(equation, is_outermost)
+            operation = self._operation_key(equation, is_inlined)
             rows.append((operation, tuple(map(read, equation.invars))))
             numbers.update((result, (len(rows), k)) for k, result in enumerate(equation.outvars))
         return (*rows, tuple(map(read, jaxpr.outvars)))
 
-    def _operation(self, equation: Any, is_outermost: bool) -> Hashable:
+    def _operation_key(self, equation: Any, is_inlined: bool) -> Hashable:
         options = equation.params
         if equation.primitive.name in _CUSTOM_RULES:
             self.has_rules, options = True, {"call_jaxpr": options["call_jaxpr"]}
-        if is_outermost and (inner := opened(equation)) is not None:
+        if is_inlined and (inner := _inlined_body(equation)) is not None:
             self.inner_data += inner.consts
-            return repr(equation.ctx), self._jaxpr(inner.jaxpr, is_outermost=True)
-        return equation.primitive, repr(equation.ctx), self._option(options)
+            return repr(equation.ctx), self._jaxpr_key(inner.jaxpr, is_inlined=True)
+        return equation.primitive, repr(equation.ctx), self._parameter_key(options)
 
-    def _option(self, value: Any) -> Any:
+    def _parameter_key(self, value: Any) -> Any:
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            if id(value) not in self._seen:
-                consts = tuple(map(self._array, getattr(value, "consts", ())))
-                self._seen[id(value)] = consts, self._jaxpr(getattr(value, "jaxpr", value), False)
-            return self._seen[id(value)]
+            if id(value) not in self._inner_keys:
+                consts = tuple(map(self._array_key, getattr(value, "consts", ())))
+                self._inner_keys[id(value)] = (
+                    consts,
+                    self._jaxpr_key(getattr(value, "jaxpr", value), is_inlined=False),
+                )
+            return self._inner_keys[id(value)]
         if isinstance(value, Mapping):
-            return tuple((name, self._option(entry)) for name, entry in value.items())
+            return tuple((name, self._parameter_key(entry)) for name, entry in value.items())
         if isinstance(value, tuple | list):
-            return type(value), *map(self._option, value)
+            return type(value), *map(self._parameter_key, value)
         if isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):
-            return self._array(value)
+            return self._array_key(value)
         try:
             hash(value)
         except TypeError:
-            return self._unknown()
+            return self._unique_key()
         return type(value), value
 
-    def _array(self, value: Any) -> Hashable:
-        if isinstance(value, jax.core.Tracer) or np.size(value) > _LARGEST_KEPT:
-            return self._unknown()
+    def _array_key(self, value: Any) -> Hashable:
+        if isinstance(value, jax.core.Tracer) or np.size(value) > _MAX_EMBEDDED_SIZE:
+            return self._unique_key()
         if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            return value.dtype, self._array(jax.random.key_data(value))
+            return value.dtype, self._array_key(jax.random.key_data(value))
         array = np.asarray(value)
         return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
-    def _unknown(self) -> Hashable:
+    def _unique_key(self) -> Hashable:
+        """A key equal to no other, for a value that cannot be compared. It rules out caching."""
         self.is_reusable = False
         return object()
 
 
-def opened(equation: Any) -> Any:
-    """The body of a call that holds data or a derivative rule, which a kept program must not."""
+def _inlined_body(equation: Any) -> Any:
+    """The body of a call that must be inlined before caching, or None for any other equation.
+
+    A custom derivative rule, or a jitted function with constants, holds on to the user's data.
+    Inlining it drops the rule, and lets the constants be passed as arguments.
+    """
     if equation.primitive.name in _CUSTOM_RULES:
         return equation.params["call_jaxpr"]
     if equation.primitive.name != "jit":
         return None
     body = equation.params["jaxpr"]
-    return body if body.consts or any(opened(e) is not None for e in body.jaxpr.eqns) else None
-
-
-T = TypeVar("T")
-
-PROGRAMS_KEPT = 64
+    return (
+        body if body.consts or any(_inlined_body(e) is not None for e in body.jaxpr.eqns) else None
+    )
 
 
 class _Recent:
-    """The things most recently used."""
+    """A thread-safe cache that drops the least recently used entry when it is full."""
 
     def __init__(self, size: int) -> None:
         self._size, self._lock = size, threading.Lock()
@@ -132,12 +155,13 @@ class _Recent:
 
 
 _compiled = _Recent(PROGRAMS_KEPT)
-_bodies = _Recent(6 * PROGRAMS_KEPT)  # An objective, its Hessian, a rule and so on, for each.
+# One program may use several user functions: an objective, its Hessian product, a rule and so on.
+_bodies = _Recent(6 * PROGRAMS_KEPT)
 
 
 @dataclass(frozen=True, eq=False)
 class _Body:
-    """A jaxpr that holds none of the user's data. There is one for each fingerprint."""
+    """A jaxpr without the user's data. Each fingerprint has one, so they compare by identity."""
 
     jaxpr: Any
     returns: Any
@@ -147,18 +171,18 @@ class _Body:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """A user's function as a pytree whose leaves are its data. Its custom derivatives are gone."""
+    """A user's function, as a pytree whose leaves are its data. It has no custom derivatives."""
 
     data: list[Any]
     body: _Body = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        """What the function returns."""
+        """Evaluate the function."""
         return _jaxprs.evaluate(self.body.jaxpr, _vectors.structure(self.returns), self.data, *args)
 
     @property
     def has_effects(self) -> bool:
-        """Whether it prints, names an axis or uses a reference."""
+        """Whether it has side effects in JAX's sense: prints, named axes or mutable references."""
         return bool(self.body.jaxpr.effects)
 
     @property
@@ -168,13 +192,13 @@ class Traced:
 
 
 def capture(closure: Closure) -> Traced:
-    """The closure, in the form that `call` takes."""
+    """Split a traced function into its data and a cached body, to be an argument of `call`."""
     found = Fingerprint(closure.jaxpr)
     data = [*map(_snapshot, [*closure.data, *found.inner_data])]
     count = len(closure.data)
 
     def run(data: list[Any], *args: Any) -> list[Any]:
-        return _open_calls(
+        return _evaluate_inlined(
             closure.jaxpr, [*data[:count], *jax.tree.leaves(args)], iter(data[count:])
         )
 
@@ -188,17 +212,21 @@ def capture(closure: Closure) -> Traced:
 
 
 def derived(transform: Callable[..., Any], closure: Closure, traced: Traced) -> Traced | None:
-    """`transform(function, x, v)` of a captured function of x, with its custom rules in force.
+    """Capture (x, v) -> `transform(function, x, v)`, such as a Hessian-vector product.
 
-    It is traced once for each program. Rules that give one function two derivatives are not told
-    apart. None stands for a function that has effects, or that JAX cannot so transform.
+    `closure` and `traced` are the same function of x, before and after `capture`. Its custom
+    derivative rules are used. The result is cached by the function's fingerprint, so two functions
+    that differ only in those rules share it.
+
+    Returns:
+        None if the function has side effects, or if JAX cannot transform it.
     """
     count = len(closure.data)
 
     def run(data: list[Any], x: Any, v: Any) -> Any:
         def function(x: Any) -> Any:
             inputs = [*data[:count], *jax.tree.leaves(x)]
-            results = _open_calls(closure.jaxpr, inputs, iter(data[count:]), keeps_rules=True)
+            results = _evaluate_inlined(closure.jaxpr, inputs, iter(data[count:]), keeps_rules=True)
             return _vectors.structure(closure.returns).unflatten(map(jnp.asarray, results))
 
         return transform(function, x, v)
@@ -210,29 +238,36 @@ def derived(transform: Callable[..., Any], closure: Closure, traced: Traced) -> 
             return None, []
         return found.body, found.data
 
-    def make_to_keep() -> tuple[_Body | None, bool]:
+    def make_for_cache() -> tuple[_Body | None, bool]:
         body, data = make()
         return body, body is not None and len(data) > len(traced.data)
 
     if closure.jaxpr.effects:
         return None
     key = transform, traced.body
-    body, has_own_data = _bodies.get(key, make_to_keep) if traced.body.is_reusable else (None, True)
+    # A derivative rule may bring data of its own. That may have changed, so it is traced again.
+    body, has_own_data = (
+        _bodies.get(key, make_for_cache) if traced.body.is_reusable else (None, True)
+    )
     body, data = make() if has_own_data else (body, traced.data)
     return None if body is None else Traced(data, body)
 
 
 def _snapshot(datum: Any) -> Any:
-    """JAX may read a NumPy array in place, and after the call has returned."""
+    """Copy a NumPy array. JAX may read it asynchronously, after the user has changed it."""
     if isinstance(datum, jax.Array | int | float | complex) or _validation.is_traced(datum):
         return datum
     return np.array(datum) if hasattr(datum, "__array__") else datum
 
 
-def _open_calls(
+def _evaluate_inlined(
     jaxpr: Any, inputs: list[Any], inner_data: Iterator[Any], keeps_rules: bool = False
 ) -> list[Any]:
-    """Evaluate a jaxpr, with the bodies of the calls that `opened` names written out in it."""
+    """Evaluate a jaxpr, inlining the calls that `_inlined_body` selects.
+
+    Their constants are taken from `inner_data`. With `keeps_rules`, a call that has a custom
+    derivative is left whole, and its share of `inner_data` is skipped.
+    """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> Any:
@@ -241,7 +276,7 @@ def _open_calls(
     for equation in jaxpr.eqns:
         operands = [*map(read, equation.invars)]
         with equation.ctx.manager:
-            if (body := opened(equation)) is None:
+            if (body := _inlined_body(equation)) is None:
                 results = _jaxprs.bind(equation, operands)
             elif keeps_rules and equation.primitive.name != "jit":
                 skipped = [*body.consts, *Fingerprint(body.jaxpr).inner_data]
@@ -249,7 +284,9 @@ def _open_calls(
                 results = _jaxprs.bind(equation, operands)
             else:
                 consts = [next(inner_data) for _ in body.consts]
-                results = _open_calls(body.jaxpr, [*consts, *operands], inner_data, keeps_rules)
+                results = _evaluate_inlined(
+                    body.jaxpr, [*consts, *operands], inner_data, keeps_rules
+                )
         values.update(zip(equation.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
 
@@ -257,10 +294,10 @@ def _open_calls(
 def compiled(
     function: Callable[..., T], static: Hashable, *arguments: Any, donates: int | None = None
 ) -> Callable[..., T]:
-    """`function(static, ...)`, jitted. The function is one of ours, and has no closure.
+    """`function` jitted, with `static` as its first argument. It must not be a closure.
 
-    The arguments must include every `Traced` that it will be called with. It may overwrite
-    the one whose number is `donates`.
+    The arguments serve as the cache's key, and must include every `Traced` that the program will be
+    called with. `donates` is the index of an argument whose buffers the program may overwrite.
     """
 
     def make() -> Callable[..., T]:
@@ -270,7 +307,7 @@ def compiled(
         program.__name__ = function.__name__
         return jax.jit(program, donate_argnums=donates)
 
-    return _kept((function, static, donates), arguments, make)
+    return _cached((function, static, donates), arguments, make)
 
 
 def call(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
@@ -279,32 +316,36 @@ def call(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
 
 
 def call_quietly(function: Callable[..., T], static: Hashable, *arguments: Any) -> T:
-    """`call`, `quietly` and with no derivatives."""
-    fixed = jax.tree.map(_held_fixed, arguments)
+    """`call` inside `quietly`, with the arguments treated as constants by autodiff."""
+    fixed = jax.tree.map(_stop_gradient, arguments)
     with quietly():
         return call(function, static, *fixed)
 
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Run our programs compiled, and with no alarm for NaN: it stands for what does not exist."""
+    """Turn off JAX's debugging modes for jaxcg's own programs.
+
+    The solver marks missing values with NaN and inf, which `jax_debug_nans` would report as errors.
+    """
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
         yield
 
 
-def _held_fixed(leaf: Any) -> Any:
+def _stop_gradient(leaf: Any) -> Any:
     is_array = _validation.is_traced(leaf) and isinstance(jax.typeof(leaf), jax.core.ShapedArray)
     return lax.stop_gradient(leaf) if is_array else leaf
 
 
 def on_host(function: Callable[..., Any], *examples: Any) -> _numpy.Translated:
-    """One of our functions in NumPy, for arguments with the shapes and types of these."""
+    """One of jaxcg's functions in NumPy, for arguments with the examples' shapes and types."""
     types = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(examples))
     key = function, types, _validation.has_x64()
-    return _kept(key, examples, lambda: _numpy.translate(function, *examples))
+    return _cached(key, examples, lambda: _numpy.translate(function, *examples))
 
 
-def _kept(key: Hashable, arguments: Any, make: Callable[[], T]) -> T:
+def _cached(key: Hashable, arguments: Any, make: Callable[[], T]) -> T:
+    """The cached result of `make`, or a new one if some user function cannot be cached."""
     nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
     if all(node.body.is_reusable for node in nodes if isinstance(node, Traced)):
         return _compiled.get((key, _vectors.structure(arguments)), make)

@@ -42,7 +42,7 @@ def _cost(row: Row, metric: str) -> float:
     cost = getattr(row, metric)
     if cost is None:
         raise ValueError(f"The solver {row.solver!r} did not report {metric}.")
-    # A start that is already a solution costs nothing, and ratios need more than that.
+    # A start that is already a solution costs 0. A floor of one count or 1 ns keeps ratios finite.
     return max(cost, 1e-9 if metric.endswith("time") else 1)
 
 
@@ -127,14 +127,17 @@ def cost_ratios(rows: Iterable[Row], baseline: str, gradient_weight: float = 5) 
         both = [cost(row) / cost(base) for row, base in pairs if row.solved and base.solved]
         if not both:
             return math.nan
-        stand_in = {(False, True): max(both), (True, False): min(both), (False, False): 1}
-        rest = [stand_in[k] for row, base in pairs if (k := (row.solved, base.solved)) in stand_in]
+        for_failure = {(False, True): max(both), (True, False): min(both), (False, False): 1}
+        rest = [
+            for_failure[k] for row, base in pairs if (k := (row.solved, base.solved)) in for_failure
+        ]
         return statistics.geometric_mean(both + rest)
 
     return {solver: score(own) for solver, own in table.items()}
 
 
 def _mean_ratio(own: dict[Case, Row], base: dict[Case, Row], metric: str) -> str:
+    """The geometric mean of the cost ratios on problems that both solve, as a table's cell."""
     pairs = [
         (a, b) for a, b in zip(own.values(), base.values(), strict=True) if a.solved and b.solved
     ]
@@ -143,8 +146,8 @@ def _mean_ratio(own: dict[Case, Row], base: dict[Case, Row], metric: str) -> str
     return f"{statistics.geometric_mean(_cost(a, metric) / _cost(b, metric) for a, b in pairs):.2f}"
 
 
-def _cell(text: str) -> str:
-    """Text that Markdown shows as it is."""
+def _escaped(text: str) -> str:
+    """The text on one line, with Markdown's special characters escaped."""
     return "".join(f"\\{c}" if c in "\\|<>*`[]" else c for c in " ".join(text.split()))
 
 
@@ -160,7 +163,7 @@ def summary(rows: Iterable[Row], baseline: str | None = None) -> str:
     lines = [["solver", f"solved of {len(base)}", *(METRICS[metric] for metric in metrics)]]
     for solver, own in table.items():
         solved = sum(row.solved for row in own.values())
-        lines.append([_cell(solver), str(solved), *(_mean_ratio(own, base, m) for m in metrics)])
+        lines.append([_escaped(solver), str(solved), *(_mean_ratio(own, base, m) for m in metrics)])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

@@ -55,6 +55,7 @@ def load(path: str | os.PathLike[str]) -> list[Row]:
 
 
 def _read(path: Path) -> tuple[dict[str, Any], list[Row]]:
+    """The header and the rows of a results file."""
     raw = path.read_bytes()
     try:
         text = raw.decode(json.detect_encoding(raw))
@@ -96,6 +97,7 @@ def _row(entries: Any) -> Row:
 
 
 def _checked(name: str, value: Any) -> Any:
+    """The value of a row's field, in the type that `Row` declares for it."""
     if name not in _TYPES:
         raise TypeError(f"a row has no field {name!r}")
     if isinstance(value, _TYPES[name]):
@@ -122,7 +124,8 @@ def resume(path: Path, settings: dict[str, Any], machine: dict[str, Any]) -> lis
                 f"{path} holds results for {header.get('settings')}, and this run asks for "
                 f"{settings}. Choose another file."
             )
-    # Writing it anew drops a broken last line and any other encoding; the swap cannot lose rows.
+    # Rewriting the file drops a truncated last line, and converts it to the encoding that `append`
+    # writes. The draft replaces it atomically, so an interruption here loses no rows.
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     draft.write_bytes(b"".join(map(_line, [header, *map(asdict, rows)])))

@@ -1,4 +1,4 @@
-"""Running solvers over problems."""
+"""Running solvers over problems, checking each answer, and saving the rows as they finish."""
 
 import math
 import os
@@ -93,6 +93,7 @@ def run(
 
 
 def _cases(problems: Any, sizes: Any) -> list[Problem]:
+    """Each problem at each size, once. A problem of fixed size ignores `sizes`."""
     sizes = list(sizes) if isinstance(sizes, Iterable) else [sizes]
     cases: dict[tuple[str, int], Problem] = {}
     for given in [problems] if isinstance(problems, str | Problem) else problems:
@@ -116,7 +117,7 @@ def _field(answer: Any, name: str) -> Any:
 
 
 def _is_record(answer: Any, x0: Any) -> bool:
-    """Whether the answer holds the point as `x`. A point may have a field of that name too."""
+    """Whether the answer is a record with the point in `x`, and not a point with a field `x`."""
     ambiguous = _field(x0, "x") is not None and _vectors.structure(answer) == _vectors.structure(x0)
     return _field(answer, "x") is not None and not ambiguous
 
@@ -130,6 +131,7 @@ def _attempt(
     norm: float,
     repeats: int,
 ) -> Row:
+    """Run one solver on one problem, and judge it by the gradient at the point it returns."""
     try:
         answer, compile_time, solve_time = _solvers.measure(solver, case.fun, case.x0, repeats)
         record = answer if _is_record(answer, case.x0) else {"x": answer}

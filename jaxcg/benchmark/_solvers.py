@@ -1,4 +1,4 @@
-"""Reading what users call a solver, and timing one."""
+"""Turning each form of solver that `run` accepts into a function of (fun, x0), and timing it."""
 
 import functools
 import inspect
@@ -26,7 +26,8 @@ _NAMED: Table[Method | None] = Table(
     aliases=[("dixon", "cd")],
 )
 
-_LONG_ENOUGH = 0.1  # Seconds. A quicker solve is repeated, and the best time is kept.
+# One timing of a quick solve is noisy. It is repeated for this long, and the best time is kept.
+_MIN_TIMED_SECONDS = 0.1
 
 
 class Timed(NamedTuple):
@@ -37,7 +38,9 @@ class Timed(NamedTuple):
     solve_time: float
 
 
-def _compile_whole(method: Method | None, fun: Any, x0: Any, **settings: Any) -> Callable[[], Any]:
+def _compile_solve(method: Method | None, fun: Any, x0: Any, **settings: Any) -> Callable[[], Any]:
+    """Compile `minimize` ahead of time, and return a function of no arguments that runs it."""
+
     def solve(x0: Any) -> dict[str, Any]:
         result = minimize(fun, x0, method=method, **settings)
         return {"x": result.x, "nit": result.nit, "nfev": result.nfev, "njev": result.njev}
@@ -46,6 +49,7 @@ def _compile_whole(method: Method | None, fun: Any, x0: Any, **settings: Any) ->
 
 
 def _accepts(function: Any, count: int) -> bool:
+    """Whether the function takes this many positional arguments."""
     try:
         inspect.signature(function).bind_partial(*range(count))
     except TypeError:
@@ -54,18 +58,20 @@ def _accepts(function: Any, count: int) -> bool:
 
 
 def _is_rule(function: Any) -> bool:
+    """Whether the function requires seven positional arguments, as a beta rule does."""
     parameters = inspect.signature(function).parameters.values()
     required = [p for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
     return len(required) == 7
 
 
-def _bind(given: Any, settings: dict[str, Any]) -> Solver:
+def _as_solver(given: Any, settings: dict[str, Any]) -> Solver:
+    """A function of (fun, x0), with those of the settings bound that the solver takes."""
     if isinstance(given, str):
-        return functools.partial(_compile_whole, _NAMED[given], **settings)
+        return functools.partial(_compile_solve, _NAMED[given], **settings)
     if callable(given) and _is_rule(given):
         given = resolve(beta=given)
     if isinstance(given, Method):
-        return functools.partial(_compile_whole, given, **settings)
+        return functools.partial(_compile_solve, given, **settings)
     if not (callable(given) and _accepts(given, 2)):
         raise TypeError(
             "A solver is a name, a Method, a beta rule of seven arguments, or a function of "
@@ -95,10 +101,10 @@ def labelled(solvers: Any, settings: dict[str, Any]) -> dict[str, Solver]:
         solvers = dict(pairs)
         if len(solvers) < len(pairs):
             raise ValueError(f"Two solvers have the same label: {[label for label, _ in pairs]}.")
-    return {str(label): _bind(given, settings) for label, given in solvers.items()}
+    return {str(label): _as_solver(given, settings) for label, given in solvers.items()}
 
 
-def _clock(work: Callable[[], Any]) -> tuple[Any, float]:
+def _timed_call(work: Callable[[], Any]) -> tuple[Any, float]:
     began = time.perf_counter()
     answer = work()
     jax.block_until_ready(answer)
@@ -106,13 +112,17 @@ def _clock(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def measure(solver: Solver, fun: Any, x0: Any, most_repeats: int) -> Timed:
-    """Time a solver's compiling and solving apart."""
-    first, first_time = _clock(lambda: solver(fun, x0))
-    is_staged = callable(first)
-    solve = first if is_staged else functools.partial(solver, fun, x0)
-    answer, best = _clock(solve)
+    """Time a solver's compiling and its solving separately.
+
+    If the solver returns a function, its own call was the compiling and that function solves.
+    Otherwise compiling is the time by which its first call exceeds its best later one.
+    """
+    first, first_time = _timed_call(lambda: solver(fun, x0))
+    only_compiled = callable(first)
+    solve = first if only_compiled else functools.partial(solver, fun, x0)
+    answer, best = _timed_call(solve)
     spent, repeats = best, 1
-    while spent < _LONG_ENOUGH and repeats < most_repeats:
-        _, seconds = _clock(solve)
+    while spent < _MIN_TIMED_SECONDS and repeats < most_repeats:
+        _, seconds = _timed_call(solve)
         best, spent, repeats = min(best, seconds), spent + seconds, repeats + 1
-    return Timed(answer, first_time if is_staged else max(first_time - best, 0.0), best)
+    return Timed(answer, first_time if only_compiled else max(first_time - best, 0.0), best)
