@@ -3,7 +3,6 @@
 import csv
 import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from scipy import optimize
 
 from jaxcg import benchmark, problems
 from jaxcg.benchmark import Row
+from tests.helpers import DATA
 
 
 def run(solvers, names=("raydan2",), sizes=(6, 8), **options):
@@ -152,7 +152,7 @@ def test_a_profile_ends_at_the_share_solved_and_someone_always_wins(costs):
 
 
 def test_cost_ratios_of_hong_mo_and_weis_table():
-    with (Path(__file__).parent / "data" / "ncg_published.csv").open() as lines:
+    with (DATA / "ncg_published.csv").open() as lines:
         rows = [
             Row(r["method"], r["id"], int(r["n"]), bool(r["NI"]), **counts)
             for r in csv.DictReader(lines)

@@ -11,27 +11,20 @@ import jaxcg
 from benchmarks import _networks
 from jaxcg import minimize
 from jaxcg.methods import by_name
-from tests.objectives import BUMPY_START, bumpy, diagonal_quadratic, separable
-from tests.test_methods import bfgs, follow
-from tests.test_stepwise import train
-from tests.test_stored_formats import minimiser, steps
+from tests.helpers import (
+    BUMPY_START,
+    bfgs,
+    broyden,
+    bumpy,
+    diagonal_quadratic,
+    follow,
+    minimiser,
+    separable,
+    steps,
+    train,
+)
 
 SIZE = BUMPY_START.size
-
-
-def broyden(matrix, s, y):
-    """As Urbán, Stefanou and Pons print it, with b from a linear solve."""
-    hy, sy = matrix @ y, s @ y
-    b, h = s @ np.linalg.solve(matrix, s) / sy, y @ hy / sy
-    a = b * h - 1
-    rho = min(1, h * (1 - np.sqrt(abs(a) / (1 + a))))
-    theta = max((rho - 1) / a, min(1 / rho, (1 - b) / b))
-    sigma = 1 + theta * a
-    q, p = abs(sigma) ** (1 / (1 - s.size)), min(1, 1 / b)
-    tau = min(p * q, sigma) if theta <= 0 else p * min(q, 1 / theta)
-    v = s / sy - hy / (y @ hy)
-    scaled = matrix - np.outer(hy, hy) / (y @ hy) + (1 - theta) / sigma * (y @ hy) * np.outer(v, v)
-    return scaled / tau + np.outer(s, s) / sy
 
 
 def enlarged(matrix, s, y):

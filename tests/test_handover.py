@@ -9,11 +9,7 @@ from scipy.optimize import Bounds
 import jaxcg
 from jaxcg import minimize
 from jaxcg.directions._adaptive import STEPS_BY_PAIRS
-from tests.objectives import BUMPY_START, bumpy, rosenbrock
-from tests.test_dense import broyden
-from tests.test_methods import bfgs
-from tests.test_stepwise import train
-from tests.test_stored_formats import minimiser, steps
+from tests.helpers import BUMPY_START, bfgs, broyden, bumpy, minimiser, rosenbrock, steps, train
 
 PAIRS, BOTH = "scaled-lbfgs-10", "scaled-lbfgs-10-then-ssbroyden"
 MATRIX = "solver-memory-late-inverse-0"

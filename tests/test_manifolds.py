@@ -13,8 +13,7 @@ import jaxcg
 from benchmarks import _curved
 from jaxcg import LocalPreconditioner, Status, minimize
 from jaxcg.manifolds import Grassmann, Manifold, Sphere, Stiefel
-from tests.objectives import Counted
-from tests.test_stepwise import train
+from tests.helpers import Counted, train
 
 
 def hermitian(seed, n, dtype="float64"):

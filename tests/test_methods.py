@@ -5,7 +5,6 @@ checks it against the paper's conditions, and does everything else itself.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,67 +15,16 @@ from numpy.linalg import norm
 import jaxcg
 from jaxcg.directions import LBFGS
 from jaxcg.methods import METHODS, Method, Restart
-from tests.objectives import BUMPY_START, bumpy, diagonal_quadratic
-
-STEPS = 12
-evaluate = jax.jit(jax.value_and_grad(bumpy))
-
-
-class Step(NamedTuple):
-    g: np.ndarray
-    h: np.ndarray
-    s: np.ndarray
-    y: np.ndarray
-    d: np.ndarray
-    eta: float
-
-
-def trials_of(method):
-    """For each iteration, the points that jaxcg evaluated, and last the point it moved to."""
-    log = [[]]
-
-    def watched(x):
-        jax.debug.callback(lambda x: log[-1].append(np.array(x)), x, ordered=True)
-        return jax.value_and_grad(bumpy)(x)
-
-    def close(x):
-        log[-1].append(np.array(x))
-        log.append([])
-
-    def callback(iterate):
-        jax.debug.callback(close, iterate.x, ordered=True)
-
-    jaxcg.minimize(watched, BUMPY_START, method=method, jac=True, callback=callback, maxiter=STEPS)
-    jax.effects_barrier()
-    del log[0][0], log[-1]
-    assert len(log) == STEPS
-    return log
-
-
-def follow(method, direction, c1=1e-4, c2=0.9, accelerated=False, first_trial="same length"):
-    x = BUMPY_START
-    f, h = map(np.asarray, evaluate(x))
-    d, length = -h, 1.0
-    for k, (*trials, reached) in enumerate(trials_of(method)):
-        if first_trial == "same length":
-            np.testing.assert_allclose(trials[0], x + length * d / norm(d), atol=1e-9)
-        elif first_trial == "one" and k > 0:
-            np.testing.assert_allclose(trials[0], x + d, atol=1e-9)
-
-        alpha = (trials[-2 if accelerated else -1] - x) @ d / (d @ d)
-        f_z, g_z = map(np.asarray, evaluate(x + alpha * d))
-        assert f_z <= f + c1 * alpha * (h @ d)
-        assert g_z @ d >= c2 * (h @ d)
-        s = alpha * d
-        if accelerated:
-            a, b = alpha * h @ d, -alpha * (h - g_z) @ d
-            s = -a / b * s
-        np.testing.assert_allclose(reached, x + s, atol=1e-9)
-
-        f_new, g = map(np.asarray, evaluate(x + s))
-        d_new = direction(Step(g, h, s, g - h, d, 2 * (f - f_new) + (g + h) @ s))
-        x, f, h, length = x + s, f_new, g, alpha * norm(d)
-        d = d_new if g @ d_new < 0 else -g
+from tests.helpers import (
+    BUMPY_START,
+    STEPS,
+    bfgs,
+    bumpy,
+    diagonal_quadratic,
+    evaluate,
+    follow,
+    trials_of,
+)
 
 
 def ahybridm(step, delta=1):
@@ -144,11 +92,6 @@ PAPERS = {
 def test_follows_its_paper(name):
     direction, settings = PAPERS[name]
     follow(name, direction, **settings)
-
-
-def bfgs(matrix, s, y):
-    left = np.eye(s.size) - np.outer(s, y) / (s @ y)
-    return left @ matrix @ left.T + np.outer(s, s) / (s @ y)
 
 
 @pytest.mark.parametrize("name", ["conmin", "ascalcg"])

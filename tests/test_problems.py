@@ -1,5 +1,4 @@
 import csv
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -7,10 +6,11 @@ import numpy as np
 import pytest
 
 from jaxcg import problems
+from tests.helpers import DATA
 
 
 def reference(file):
-    with (Path(__file__).parent / "data" / file).open() as lines:
+    with (DATA / file).open() as lines:
         return list(csv.DictReader(lines))
 
 

@@ -4,15 +4,14 @@ import dataclasses
 import enum
 import inspect
 import re
-from pathlib import Path
 
 import pytest
 
 import jaxcg
 from jaxcg._cli import main
 from jaxcg.methods import LINE_SEARCHES
+from tests.helpers import DATA, ROOT
 
-ROOT = Path(__file__).parents[1]
 # What the solver calls on its parts. The manual leaves these out, and so they are not public.
 INNER = re.search(r'"!\^\((.*)\)\$"', (ROOT / "mkdocs.yml").read_text())[1].split("|")
 
@@ -77,6 +76,6 @@ def is_extended_by(old, new):
 
 
 def test_public_names_and_signatures_are_the_pinned_ones(capsys):
-    pinned = (Path(__file__).parent / "data" / "public_api.txt").read_text().splitlines()
+    pinned = (DATA / "public_api.txt").read_text().splitlines()
     found = sorted(surface(lambda: capsys.readouterr().out))
     assert found == [old for old in pinned if not any(is_extended_by(old, new) for new in found)]

@@ -4,7 +4,6 @@ The states are those after five iterations or updates, or six of `stepwise_cg`, 
 """
 
 import pickle
-from pathlib import Path
 
 import chex
 import jax
@@ -14,11 +13,9 @@ import pytest
 from scipy.optimize import Bounds
 
 import jaxcg
-from tests.objectives import BUMPY_START, bumpy
-from tests.test_stepwise import train
-from tests.test_stored_formats import minimiser, steps
+from tests.helpers import BUMPY_START, DATA, bumpy, minimiser, steps, train
 
-STORED = Path(__file__).parent / "data" / "release_320d832"
+STORED = DATA / "release_320d832"
 OPTIMISERS = {
     "nonlinear_cg": jaxcg.nonlinear_cg(),
     "nonlinear_cg_lbfgs": jaxcg.nonlinear_cg(method="lbfgs"),

@@ -8,72 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from numpy.linalg import norm
 
 from jaxcg.beta import RULES
-
-
-def random_step(seed, scale=1.0):
-    """The seven arguments after an arbitrary step along a descent direction."""
-    rng = np.random.default_rng(seed)
-    g, h, d = scale * rng.normal(size=(3, 5))
-    d = -np.sign(h @ d) * d
-    s = rng.uniform(0.1, 2) * d
-    f_new, f_old = scale**2 * rng.normal(size=2)
-    return g, h, s, g - h, d, f_new, f_old
-
+from tests.helpers import in_numpy, random_step
 
 steps = st.builds(random_step, st.integers(0, 10**6))
-
-
-def in_numpy(g, h, s, y, d, f_new, f_old):
-    eta = 2 * (f_old - f_new) + (g + h) @ s
-    fr, prp, hs, dy = g @ g / (h @ h), g @ y / (h @ h), g @ y / (d @ y), g @ g / (d @ y)
-    cd, ls, along = g @ g / -(h @ d), g @ y / -(h @ d), g @ d / (d @ d)
-    floor, z = -1 / (norm(d) * min(0.01, norm(h))), y @ s + eta
-    dk = hs - y @ y / (s @ y) * (g @ s) / (d @ y)
-    gamma = ((d @ h) * (y @ g) + (g @ g) * (d @ y)) / ((d @ y) * (g @ h))
-    gamma = gamma if 0 <= gamma <= 1 else 1
-    cross = (y @ g) * (y @ d) - (g @ g) * (h @ h)
-
-    def n(y):
-        return g @ y / (d @ y) - 2 * (y @ y) * (g @ d) / (d @ y) ** 2
-
-    def blend(first, theta):
-        return first + np.clip(theta, 0, 1) * (dy - first)
-
-    modified = (eta / (s @ s) - 1) * (s @ g) - eta * (y @ g) / (y @ s)
-    return {
-        "fr": fr,
-        "prp": prp,
-        "prp+": max(prp, 0),
-        "hs": hs,
-        "hs+": max(hs, 0),
-        "dy": dy,
-        "cd": cd,
-        "ls": ls,
-        "hdy": max(-dy / 19, min(hs, dy)),
-        "hdyz": max(0, min(hs, dy)),
-        "gn": max(-fr, min(prp, fr)),
-        "hus": max(0, min(prp, fr)),
-        "tas": prp if 0 <= prp <= fr else fr,
-        "ls-cd": max(0, min(ls, cd)),
-        "dl": hs - 0.1 * (g @ s) / (d @ y),
-        "dl+": max(hs, 0) - 0.1 * (g @ s) / (d @ y),
-        "hz": max(n(y), floor),
-        "dk": dk,
-        "dk+": max(dk, 0.5 * along),
-        "hybrid": blend(hs, -(s @ g) / (h @ g)),
-        "hybridm": blend(hs, modified / ((h @ g) * (1 + eta / (y @ s)))),
-        "hybridm+": norm(s) / norm(d) * (max(y @ g / z, 0) - (1 - eta / (s @ s)) * (s @ g) / z),
-        "ccomb": blend(prp, (y @ g) * (y @ d - h @ h) / cross),
-        "ndomb": blend(prp, ((y @ g - s @ g) * (h @ h) - (y @ g) * (y @ d)) / -cross),
-        "ncg": max(n(y + eta * s / (s @ s)), floor),
-        "nk1": gamma * ls + (1 - gamma) * cd,
-        "mhs": n(y) - along,
-        "mhs+": max(n(y) - along, 0.7 * along),
-        "mhs-lsq": max(n(y) + along, 0.7 * along),
-    }
 
 
 @jax.jit

@@ -5,7 +5,6 @@ import re
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,9 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxcg import minimize
-from tests.objectives import logistic, logistic_data, separable
+from tests.helpers import ROOT, logistic, logistic_data, separable
+
+pytestmark = pytest.mark.four_devices
 
 SIZE = 256
 
@@ -67,10 +68,11 @@ def test_sharded_batch_of_solves(by_shard_map):
 WORKER = """
 import json, sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 1)
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 from jax.experimental.multihost_utils import process_allgather
 from jaxcg import minimize
-from tests.objectives import separable
+from tests.helpers import separable
 mesh = jax.make_mesh((2,), ("hosts",), (jax.sharding.AxisType.Auto,))
 sharding = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("hosts"))
 x0, centre = (
@@ -88,7 +90,7 @@ def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    options = {"stdout": subprocess.PIPE, "text": True, "cwd": Path(__file__).parents[1]}
+    options = {"stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
     workers = [
         subprocess.Popen([sys.executable, "-c", WORKER, address, i], **options) for i in "01"
     ]

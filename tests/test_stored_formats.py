@@ -1,7 +1,6 @@
 """What an earlier release stored still opens. The files in data/format_* are never rewritten."""
 
 import shutil
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,10 +8,9 @@ import pytest
 import scipy.optimize
 
 import jaxcg
-from tests.objectives import BUMPY_START, bumpy
-from tests.test_stepwise import train
+from tests.helpers import BUMPY_START, DATA, bumpy, minimiser, steps, train
 
-STORED = Path(__file__).parent / "data" / "format_1"
+STORED = DATA / "format_1"
 
 
 def read(name):
@@ -23,11 +21,6 @@ def read(name):
 
 def path_name(path):
     return jax.tree_util.keystr(path, simple=True, separator="/")
-
-
-def minimiser(bounds=None):
-    evaluate = jax.jit(jax.value_and_grad(bumpy))
-    return scipy.optimize.minimize(evaluate, BUMPY_START, jac=True, bounds=bounds, tol=1e-14).x
 
 
 def load_optax(name, optimiser):
@@ -59,16 +52,6 @@ def test_solver_state_after_five_iterations(name, options):
     res = jaxcg.minimize(bumpy, BUMPY_START, state=state, maxiter=100, **options)
     assert res.success
     np.testing.assert_allclose(res.x, minimiser(), atol=1e-5)
-
-
-def steps(optimiser, x, state, count):
-    def step(_, carry):
-        x, state = carry
-        value, grad = jax.value_and_grad(bumpy)(x)
-        update, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=bumpy)
-        return x + update * (1 if hasattr(state, "solver") else -0.01), state
-
-    return jax.lax.fori_loop(0, count, step, (x, state))
 
 
 @pytest.mark.parametrize("make", [jaxcg.nonlinear_cg, jaxcg.scale_by_cg])

@@ -17,7 +17,7 @@ import jaxcg
 from jaxcg._arguments._options import Options
 from jaxcg._core import _advance, _vectors
 from jaxcg._xla import _stages
-from tests.objectives import BUMPY_START, bumpy, separable
+from tests.helpers import BUMPY_START, DEVICES, ROOT, bumpy, separable
 
 SOURCE = Path(jaxcg.__file__).parent
 
@@ -57,6 +57,14 @@ def test_imports_run_one_way(lower, higher):
     assert [name for name in used if re.match(rf"jaxcg\.({higher})", name)] == []
 
 
+def test_no_test_file_imports_another():
+    """Programs that a test holds as text count too."""
+    files = list((ROOT / "tests").rglob("*.py"))
+    pattern = re.compile(r"^\s*(?:from|import) .*\btest_\w+", re.M)
+    assert Path(__file__) in files
+    assert [line for path in files for line in pattern.findall(path.read_text("utf-8"))] == []
+
+
 @pytest.mark.parametrize("name", ["ahybridm", "cg-descent", "lbfgs"])
 def test_gathering_scalars_into_kernels_changes_no_state(name):
     x0, evaluate = jnp.asarray(BUMPY_START), jax.jit(jax.value_and_grad(bumpy))
@@ -70,23 +78,16 @@ def test_gathering_scalars_into_kernels_changes_no_state(name):
     chex.assert_trees_all_equal(_stages.advance(setup, state, *seen).at, state.at)
 
 
-@pytest.fixture(params=[False, True], ids=["many devices", "one device"])
-def either_form(request, monkeypatch):
-    """The suite has four devices, and most users have one."""
-    monkeypatch.setattr(_vectors, "has_one_device", lambda: request.param)
-    jax.clear_caches()
-
-
-@pytest.mark.usefixtures("either_form")
+@pytest.mark.parametrize("devices", DEVICES)
 @given(entries=st.lists(st.floats(allow_subnormal=False), min_size=4, max_size=4))
-def test_peaks(entries):
+def test_peaks(devices, entries):
     a = {"p": jnp.array(entries[:3]), "q": jnp.array(entries[3]), "r": jnp.zeros(0)}
     b = jax.tree.map(jnp.ones_like, a)
     np.testing.assert_array_equal(_vectors.peaks(a, b), [np.abs(entries).max(), 1])
 
 
-@pytest.mark.usefixtures("either_form")
-def test_a_batch_of_a_round_number_of_lanes():
+@pytest.mark.parametrize("devices", DEVICES)
+def test_a_batch_of_a_round_number_of_lanes(devices):
     centres = np.linspace(-2, 2, 256 * 3).reshape(256, 3)
 
     def solve(centre):
@@ -98,8 +99,8 @@ def test_a_batch_of_a_round_number_of_lanes():
     np.testing.assert_array_equal(res.history.fun[np.arange(256), res.nit], res.fun)
 
 
-@pytest.mark.usefixtures("either_form")
-def test_inner_products_taken_together_are_accurate_in_float32():
+@pytest.mark.parametrize("devices", DEVICES)
+def test_inner_products_taken_together_are_accurate_in_float32(devices):
     long = np.random.default_rng(0).random(10**6, "float32")
     a = {"p": long, "q": np.float32(2), "r": np.zeros(0, "float32")}
     ones = jax.tree.map(np.ones_like, a)

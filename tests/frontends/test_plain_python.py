@@ -13,7 +13,7 @@ from scipy.optimize import rosen, rosen_der
 
 import jaxcg
 from jaxcg import Status
-from tests.objectives import BUMPY_START, Counted, bumpy, compilations
+from tests.helpers import BUMPY_START, DEVICES, Counted, bumpy, compilations
 
 minimize = functools.partial(jaxcg.minimize, jit=False)
 START = np.array([-1.2, 1.0, 0.5])
@@ -43,9 +43,8 @@ def test_same_iterates_and_state_as_the_compiled_loop(method):
     assert minimize(both, BUMPY_START, jac=True, method=method, state=compiled.state).success
 
 
-@pytest.mark.parametrize("one_device", [False, True])
-def test_a_rule_and_a_preconditioner_in_jax(one_device, monkeypatch):
-    monkeypatch.setattr(jaxcg._core._vectors, "has_one_device", lambda: one_device)
+@pytest.mark.parametrize("devices", DEVICES)
+def test_a_rule_and_a_preconditioner_in_jax(devices):
     options = {
         "beta": lambda g, h, *_: jnp.tanh(jnp.linalg.norm(g) / jnp.linalg.norm(h)) / 2,
         "precondition": lambda g: jnp.cumsum(jnp.cumsum(g)[::-1])[::-1] / 50 + g,

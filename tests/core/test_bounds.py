@@ -13,7 +13,7 @@ from scipy import optimize
 
 import jaxcg
 from jaxcg import Status
-from tests.objectives import BUMPY_START, Counted, bumpy, compilations, rosenbrock, separable
+from tests.helpers import BUMPY_START, Counted, bumpy, compilations, rosenbrock, separable
 
 INF = np.inf
 BUMPY_BOX = np.linspace(-0.9, 0.3, 12), np.linspace(-0.3, 0.7, 12)
@@ -221,6 +221,7 @@ def test_a_diagonal_preconditioner_works_and_a_function_is_refused(beta):
         solve(lambda g: g / curvatures)
 
 
+@pytest.mark.four_devices
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
 def test_sharded_unknowns_and_bounds(kind):
     mesh = jax.make_mesh((4,), ("i",), (getattr(jax.sharding.AxisType, kind),))

@@ -8,7 +8,7 @@ import pytest
 
 import jaxcg
 from jaxcg import LinearSolve, Status, minimize
-from tests.objectives import BUMPY_START, bumpy
+from tests.helpers import BUMPY_START, bumpy
 
 
 @pytest.fixture(autouse=True)

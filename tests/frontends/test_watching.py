@@ -8,7 +8,7 @@ import pytest
 
 import jaxcg
 from jaxcg import Status, minimize
-from tests.objectives import BUMPY_START, bumpy
+from tests.helpers import BUMPY_START, bumpy
 
 recorded = functools.partial(minimize, bumpy, BUMPY_START, history=True, maxiter=100)
 

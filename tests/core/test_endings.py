@@ -13,39 +13,14 @@ from scipy import optimize
 
 from benchmarks import _nist
 from jaxcg import Status, minimize
-from tests.objectives import BUMPY_START, Counted, bumpy
-
-TIMES = np.arange(500, 4001, 500, dtype="float32")
-
-
-def sigmoid_misfit(p, m=jnp):
-    def model(a, b):
-        return (1 + m.tanh(b * (TIMES - a) / 2)) / 2
-
-    return m.sum((model(p[0], p[1]) - model(2200, 1 / 600).astype(p.dtype)) ** 2)
-
-
-def recedes(p):
-    t = jnp.arange(1, 21, dtype=p.dtype) / 10
-    return jnp.sum(((1 + t * jnp.exp(p[1] - p[0])) ** -jnp.exp(p[0]) - jnp.exp(-(t**1.2))) ** 2)
-
-
-PAIRS = {
-    "saddle": lambda p: p[0] ** 2 + (p[1] ** 2 - 1) ** 2,
-    "maximum": lambda p: jnp.sum(jnp.cos(p)),
-    "cancelling": lambda p: jnp.sum(50 * (p - jnp.log(p) - 1)),
-    "plateau": sigmoid_misfit,
-    "steps": lambda p: jnp.sum((jnp.floor(p) - 3) ** 2),
-    "hinge": lambda p: jnp.sum(jnp.maximum(1 - p, 0) ** 2),
-    "quartic": lambda p: jnp.sum(p**4),
-    "product": lambda p: (p[0] * p[1] - 3) ** 2 + 1,
-    "infinity": recedes,
-}
-
-
-def one_of_pairs(p, number):
-    """Objectives of two unknowns in one program, to spare compiling each."""
-    return jax.lax.switch(number, list(PAIRS.values()), p)
+from tests.helpers import (
+    BUMPY_START,
+    PAIRS,
+    Counted,
+    bumpy,
+    one_of_pairs,
+    sigmoid_misfit,
+)
 
 
 @functools.cache
@@ -114,10 +89,7 @@ def test_flat_and_right(solve, name, x0, least):
 
 
 def test_a_minimum_at_infinity(solve):
-    """Far out, rounding can make f lower than its limit, and one search in five lands there.
-
-    The gradient there is noise too. By chance its differences may look like a curvature.
-    """
+    """Far out, rounding can make f lower than its limit, and one search in five lands there."""
 
     def unrounded(a, b):
         t = np.arange(1, 21) / 10
@@ -125,12 +97,12 @@ def test_a_minimum_at_infinity(solve):
 
     ends = [solve.pair("infinity", [a, 0]) for a in (0, 0.01, -0.01, 0.02, -0.02)]
     limit, error = 0.018658, 1e-4 if solve.dtype == "float64" else 0.05
-    assert ends[0].flat or not solve.jit
-    assert np.median([res.flat for res in ends]) == 1
+    successes = [res for res in ends if res.success]
+    assert len(successes) >= 3
+    assert all(res.flat and res.fun <= limit * (1 + error) for res in successes)
     reached = np.median([unrounded(*np.float64(res.x)) for res in ends])
     assert reached == pytest.approx(limit, rel=error)
-    assert all(res.fun <= limit * (1 + error) for res in ends if res.success)
-    assert solve.dtype == "float32" or ends[0].nfev <= 200
+    assert ends[0].nfev <= 200
 
 
 def softmax(w):
@@ -252,12 +224,31 @@ def squares(name):
     return functools.partial(regression(name).squares, library=jnp)
 
 
-def test_a_narrow_valley(solve):
-    name = "Bennett5" if solve.dtype == "float64" else "Lanczos3"
-    res = solve(squares(name), regression(name).starts[-1])
-    if solve.dtype == "float64" or not res.flat:
-        np.testing.assert_allclose(res.x, regression(name).certified, rtol=1e-4)
-        assert res.success
+@pytest.mark.parametrize("way", [way for way in WAYS if "float64" in way], ids=str)
+def test_a_narrow_valley(way):
+    res = Way(*way)(squares("Bennett5"), regression("Bennett5").starts[-1])
+    assert res.success
+    np.testing.assert_allclose(res.x, regression("Bennett5").certified, rtol=1e-4)
+
+
+def lanczos_in_float32(way):
+    """The result, and its sum of squares in float64 as a multiple of the least."""
+    problem = regression("Lanczos3")
+    res = Way(*way)(squares("Lanczos3"), problem.starts[-1])
+    return res, problem.squares(np.float64(res.x)) / problem.squares(problem.certified)
+
+
+@pytest.mark.parametrize("way", [way for way in WAYS if "float32" in way], ids=str)
+def test_a_valley_too_narrow_for_float32_is_flat(way):
+    """Float32 cannot determine the parameters. The true ones give about twice the least sum."""
+    res, excess = lanczos_in_float32(way)
+    assert (res.success, res.flat) == (True, True)
+    assert excess < 2
+
+
+@pytest.mark.xfail(reason="Solves end up to 25% above the least sum, where rounding hides 0.2%.")
+def test_float32_follows_a_narrow_valley_as_far_as_rounding_allows():
+    assert max(lanczos_in_float32(way)[1] for way in WAYS if "float32" in way) < 1.01
 
 
 @pytest.mark.parametrize("way", [way for way in WAYS if "float32" in way], ids=str)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxcg import LinearSolve, minimize
-from tests.objectives import diagonal_quadratic, logistic_data
+from tests.helpers import diagonal_quadratic, logistic_data
 
 INPUTS, TARGETS = logistic_data("float64", samples=30, features=4)
 

@@ -10,8 +10,7 @@ from jaxcg._core._preconditioner import build
 from jaxcg._core._products import Known, StepProducts
 from jaxcg.beta import RULES
 from jaxcg.methods import METHODS, Method
-from tests.objectives import BUMPY_START, bumpy, diagonal_quadratic
-from tests.test_rules import in_numpy, random_step
+from tests.helpers import BUMPY_START, bumpy, diagonal_quadratic, in_numpy, random_step
 
 
 @pytest.mark.parametrize(

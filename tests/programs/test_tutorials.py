@@ -13,7 +13,7 @@ from flax import nnx
 from numpyro.infer.util import initialize_model
 
 import jaxcg
-from tests.objectives import compilations
+from tests.helpers import compilations
 
 
 @pytest.fixture(autouse=True)

@@ -2,7 +2,6 @@
 
 import chex
 import equinox as eqx
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,16 @@ import optax
 import pytest
 
 import jaxcg
-from tests.objectives import BUMPY_START, ROSENBROCK_START, bumpy, compilations, rosenbrock
+from tests.helpers import (
+    BUMPY_START,
+    INPUTS,
+    ROSENBROCK_START,
+    bumpy,
+    compilations,
+    flax_model,
+    misfit,
+    rosenbrock,
+)
 
 
 def advance(optimiser, fun, params, state, **extra):
@@ -145,26 +153,6 @@ def test_update_without_params_is_explained():
     transformation = jaxcg.scale_by_cg()
     with pytest.raises(ValueError, match="needs the parameters"):
         transformation.update(jnp.ones(2), transformation.init(jnp.ones(2)))
-
-
-INPUTS = np.linspace(-2, 2, 32, dtype="float32")[:, None]
-
-
-def misfit(predictions):
-    return jnp.mean((predictions - np.sin(2 * INPUTS)) ** 2)
-
-
-class Network(nn.Module):
-    last_layer: str
-
-    @nn.compact
-    def __call__(self, inputs):
-        return nn.Dense(1, name=self.last_layer)(jnp.tanh(nn.Dense(8)(inputs)))
-
-
-def flax_model(last_layer="output"):
-    network = Network(last_layer)
-    return network.init(jax.random.key(0), INPUTS), lambda p: misfit(network.apply(p, INPUTS))
 
 
 def equinox_module():

@@ -10,30 +10,18 @@ from flax import nnx
 from flax.training.train_state import TrainState
 
 import jaxcg
-from tests.objectives import (
+from tests.helpers import (
     BUMPY_START,
+    INPUTS,
     ROSENBROCK_START,
     bumpy,
+    flax_model,
     logistic,
     logistic_data,
+    misfit,
     rosenbrock,
+    train,
 )
-from tests.test_optax import INPUTS, flax_model, misfit
-
-
-def train(optimiser, fun, x, steps, with_value=False, state=None):
-    """The last state, and the parameters after each step."""
-
-    def step(carry, _):
-        x, state = carry
-        value, grad = jax.value_and_grad(fun)(x)
-        update, state = optimiser.update(grad, state, x, value=value if with_value else None)
-        x = optax.apply_updates(x, update)
-        return (x, state), x
-
-    x = jnp.asarray(x)
-    (_, state), path = jax.lax.scan(step, (x, state or optimiser.init(x)), length=steps)
-    return state, path
 
 
 @pytest.mark.parametrize("method", ["ahybridm", "lbfgs"])

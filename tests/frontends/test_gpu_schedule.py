@@ -6,18 +6,14 @@ import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._core import _vectors
 from jaxcg._frontends import _loop
 from jaxcg._xla import _kernels, _programs
-from tests.objectives import BUMPY_START, bumpy
-from tests.test_endings import PAIRS, one_of_pairs
-from tests.test_hard_numerics import SCALAR, one_of_several
+from tests.helpers import BUMPY_START, PAIRS, SCALAR, bumpy, one_of_pairs, one_of_several
 
 
 @pytest.fixture
 def both_ways(monkeypatch):
     """Calls a function once with each schedule."""
-    monkeypatch.setattr(_vectors, "has_one_device", lambda: True)
     jax.clear_caches()
 
     def run(function):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import jaxcg
 from jaxcg import Status, minimize
-from tests.objectives import BUMPY_START, ROSENBROCK_START, bumpy, diagonal_quadratic, rosenbrock
+from tests.helpers import BUMPY_START, ROSENBROCK_START, bumpy, diagonal_quadratic, rosenbrock
 
 
 def landscape(x, weights, ripple):

@@ -15,9 +15,16 @@ from jaxcg import Status, minimize, problems
 from jaxcg.directions._adaptive import ScaledLBFGS
 from jaxcg.line_search import StrongWolfe
 from jaxcg.methods import Method
-from tests.objectives import BUMPY_START, ROSENBROCK_START, bumpy, diagonal_quadratic, rosenbrock
-from tests.test_hard_numerics import transformed
-from tests.test_methods import bfgs, follow
+from tests.helpers import (
+    BUMPY_START,
+    ROSENBROCK_START,
+    bfgs,
+    bumpy,
+    diagonal_quadratic,
+    follow,
+    rosenbrock,
+    transformed,
+)
 
 
 @pytest.fixture(params=[{}, {"beta": "hz"}, {"method": "lbfgs"}], ids=["default", "hz", "lbfgs"])

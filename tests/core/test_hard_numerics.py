@@ -9,7 +9,15 @@ import pytest
 
 import jaxcg
 from jaxcg import Status
-from tests.objectives import ROSENBROCK_START, logistic, logistic_data, rosenbrock
+from tests.helpers import (
+    ROSENBROCK_START,
+    SCALAR,
+    logistic,
+    logistic_data,
+    one_of_several,
+    rosenbrock,
+    transformed,
+)
 
 
 @pytest.fixture(params=[None, "hz"], ids=["default", "hz"])
@@ -17,32 +25,8 @@ def minimize(request):
     return functools.partial(jaxcg.minimize, beta=request.param)
 
 
-def one_of_several(x, which):
-    """Scalar objectives in one program, to spare compiling each."""
-    return jax.lax.switch(which, list(SCALAR.values()), x)
-
-
-SCALAR = {
-    "equal gradients": lambda x: 100 - x + jnp.exp(x - 100),
-    "kink": jnp.abs,
-    "near kink": lambda x: jnp.abs(x) ** 1.05,
-    "hole": lambda a: jnp.where(a <= 1, 4 - 3 * a, jnp.where(a < 3, jnp.nan, a - 2)),
-    "square": lambda x: x**2,
-    "logarithm": jnp.log,
-    "slope": lambda x: -x,
-    "cap": lambda x: -x * x,
-    "cliff": lambda x: -jnp.exp(x),
-    "huge gradient": lambda x: jnp.cosh(x),
-    "ignores x": lambda x: jnp.ones_like(x),
-}
-
-
 def solve_scalar(minimize, name, x0, **options):
     return minimize(one_of_several, x0, (np.int32(list(SCALAR).index(name)),), **options)
-
-
-def transformed(x, scale, unit, offset):
-    return scale * rosenbrock(x / unit) + offset
 
 
 @pytest.mark.parametrize("search", ["strong-wolfe", "weak-wolfe", "hager-zhang", "armijo"])

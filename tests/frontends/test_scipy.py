@@ -14,7 +14,7 @@ from scipy import optimize
 from scipy.optimize import rosen, rosen_der
 
 import jaxcg
-from tests.objectives import Counted, rosenbrock
+from tests.helpers import Counted, rosenbrock
 
 solve = functools.partial(optimize.minimize, x0=[-1.2, 1, 0.5], method=jaxcg.scipy_method)
 

@@ -15,7 +15,7 @@ from scipy import optimize
 import jaxcg
 from jaxcg import minimize
 from jaxcg._xla import _programs
-from tests.objectives import BUMPY_START, bumpy, compilations
+from tests.helpers import BUMPY_START, bumpy, compilations
 
 GLOBAL = np.array([1.0, 2.0])
 

@@ -18,14 +18,13 @@ import jaxcg
 from jaxcg import Status, minimize
 from jaxcg._core import _vectors
 from jaxcg._frontends import _compiled
-from tests.objectives import BUMPY_START, bumpy, compilations, separable
+from tests.helpers import BUMPY_START, DEVICES, bumpy, compilations, separable
 
 
-@pytest.mark.parametrize("one_device", [False, True])
+@pytest.mark.parametrize("devices", DEVICES)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_nan_whose_sign_is_set_is_no_small_gradient(monkeypatch, dtype, one_device):
+def test_a_nan_whose_sign_is_set_is_no_small_gradient(monkeypatch, dtype, devices):
     """A GPU's `abs` leaves that sign as it is."""
-    monkeypatch.setattr(_vectors, "has_one_device", lambda: one_device)
     monkeypatch.setattr(jnp, "abs", lambda a: jnp.where(a < 0, -a, a))
     gradient = np.array([np.copysign(np.nan, -1), 0], dtype)
     assert np.isnan(_vectors.peaks(gradient, gradient)).all()
@@ -129,8 +128,7 @@ def eager_calls():
     }
 
 
-def test_every_public_function_compiles_once(monkeypatch):
-    monkeypatch.setattr(_vectors, "has_one_device", lambda: True)
+def test_every_public_function_compiles_once():
     calls = eager_calls()
     functions = {name for name in jaxcg.__all__ if name.islower() and callable(vars(jaxcg)[name])}
     assert functions - set(calls) == {"plot_convergence"}  # It computes nothing in JAX.
@@ -161,9 +159,7 @@ def test_a_closed_over_reference():
         centre[...] += 1
 
 
-def test_idle_lanes_give_a_preconditioner_sound_data(monkeypatch):
-    monkeypatch.setattr(_vectors, "has_one_device", lambda: True)
-
+def test_idle_lanes_give_a_preconditioner_sound_data():
     def solve(key, matrix):
         def precondition(g):
             solved = jax.pure_callback(np.linalg.solve, g, matrix, g, vmap_method="sequential")

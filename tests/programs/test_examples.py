@@ -6,15 +6,14 @@ import pkgutil
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import pytest
 
 import jaxcg
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parents[1]
 MODULES = [found.name for found in pkgutil.walk_packages(jaxcg.__path__, "jaxcg.")]
 DOCTESTS = [
     test
@@ -37,6 +36,7 @@ def test_docstring(test):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
+@pytest.mark.no_flags
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, capsys, monkeypatch, tmp_path):
     """A comment after `print(...)` is a line of its output."""
@@ -50,6 +50,7 @@ def test_page(page, capsys, monkeypatch, tmp_path):
     assert [line for line in promised if line not in printed] == []
 
 
+@pytest.mark.no_flags
 def test_a_second_process_finds_the_solve_in_the_persistent_cache(tmp_path):
     (code,) = re.findall(r"^```py\n(.*?)^```", (ROOT / "docs/recipes.md").read_text(), re.M | re.S)
 

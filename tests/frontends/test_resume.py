@@ -3,7 +3,6 @@
 import functools
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 from jaxcg import Status, minimize
-from tests.objectives import BUMPY_START, bumpy, diagonal_quadratic
+from tests.helpers import BUMPY_START, ROOT, bumpy, diagonal_quadratic
 
 solve = functools.partial(minimize, bumpy, BUMPY_START, gtol=1e-9)
 
@@ -50,7 +49,7 @@ GO_ON = """
 import sys, jax, numpy, orbax.checkpoint as ocp
 jax.config.update("jax_enable_x64", True)
 from jaxcg import minimize
-from tests.objectives import BUMPY_START, bumpy
+from tests.helpers import BUMPY_START, bumpy
 like = jax.eval_shape(lambda: minimize(bumpy, BUMPY_START).state)
 state = ocp.StandardCheckpointer().restore(sys.argv[1], like)
 numpy.save(sys.argv[2], minimize(bumpy, BUMPY_START, state=state, maxiter=7).x)
@@ -61,7 +60,7 @@ def test_orbax_and_a_new_process(tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", solve(maxiter=5).state)
     command = [sys.executable, "-c", GO_ON, tmp_path / "state", tmp_path / "x.npy"]
-    subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
+    subprocess.run(command, check=True, cwd=ROOT)
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), solve(maxiter=12).x, atol=1e-13)
 
 

@@ -16,7 +16,7 @@ from jaxcg import minimize
 from jaxcg.directions import LBFGS, ScaledDaiYuan
 from jaxcg.line_search import Armijo, HagerZhang, RestrictedWolfe, StrongWolfe
 from jaxcg.methods import Method, Restart
-from tests.objectives import ROSENBROCK_START, compilations, logistic, logistic_data, rosenbrock
+from tests.helpers import ROSENBROCK_START, compilations, logistic, logistic_data, rosenbrock
 
 
 def near_two(tree):
