@@ -1,6 +1,6 @@
 """Nonlinear conjugate gradient for JAX."""
 
-from jaxcg import _released, benchmark, beta, directions, line_search, manifolds, methods, problems
+from jaxcg import benchmark, beta, directions, line_search, manifolds, methods, problems
 from jaxcg._core._preconditioner import LocalPreconditioner
 from jaxcg._core._status import Status
 from jaxcg._frontends._minimize import minimize
@@ -11,8 +11,6 @@ from jaxcg._frontends._stepwise_cg import stepwise_cg
 from jaxcg._hessian._covariance import Covariance, covariance
 from jaxcg._hessian._linear_solve import LinearSolve
 from jaxcg._results import History, Iterate, Result, plot_convergence
-
-_released.register()
 
 __version__ = "0.1.0"
 

@@ -1,12 +1,18 @@
-"""The stored form of a solve, `res.state`: plain dicts of arrays that any checkpointer can keep.
+"""The stored formats, which are frozen, and the adapters between them and the live state.
 
-Format 1 is `{"version": 1, "method": {label: 1}, "arrays": {name: array}}`. The label of the
-method is a key, so that a mismatch is seen under `jit` too. An array's name is its path in `Saved`,
-with the leaves of a vector numbered. So renaming a field needs a new version and a migration.
+Users keep these records as pickles, as lists of leaves and as Orbax checkpoints. So the name, the
+order and the meaning of each field below are fixed for good, whatever the solver calls them.
+Vectors are stored in the structure of x0, unpacked.
+
+Format 1 of `res.state` is `{"version": 1, "method": {label: 1}, "arrays": {name: array}}`. An
+array's name is its path in `Saved`, with the leaves of a vector numbered.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
+import dataclasses
+import importlib
+import sys
+import types
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,24 +21,363 @@ import numpy as np
 from jax import Array
 
 from jaxcg import _validation
-from jaxcg._core import _advance, _vectors
-from jaxcg._core._state import Iteration, Limits, Phase, Setup, State
+from jaxcg._arguments._packing import Packing
+from jaxcg._core import _advance, _bracket, _noise, _search, _state, _vectors
+from jaxcg._core._state import Phase, Setup, State
+from jaxcg._core._status import first_that_holds
 from jaxcg._core._vectors import Tree
-from jaxcg.methods import Method, direction_of, search_of
+from jaxcg.beta import RULES
+from jaxcg.directions import SearchDirection, _adaptive, _dense, _pairs
+from jaxcg.methods import METHODS, Method, by_name, direction_of, resolve, search_of
 
 VERSION = 1
 
 
+class Heading(NamedTuple):
+    """A `SearchDirection`."""
+
+    d: Tree
+    slope: Array
+    square: Array
+
+
+class Health(NamedTuple):
+    """A `Progress`, but for its failure."""
+
+    start_value: Array
+    observed_noise: Array
+    record_value: Array
+    record_gg: Array
+    record_nfev: Array
+    failures: Array
+
+
+class Pairs(NamedTuple):
+    """The memory of L-BFGS."""
+
+    steps: Tree
+    changes: Tree
+    curvatures: Array
+    inverse: Array
+    scale: Array
+    stored: Array
+
+
+class ScaledPairs(NamedTuple):
+    """The memory of L-BFGS with a learned diagonal."""
+
+    pairs: Pairs
+    diagonal: Tree
+    steps: Array | None = None
+
+
+class Matrix(NamedTuple):
+    """The memory of a dense method, over the real entries of the leaves of x0 in turn."""
+
+    inverse: Array
+    stored: Array
+
+
+class PairsAndMatrix(NamedTuple):
+    """The memory of the default that hands over from pairs to a matrix."""
+
+    early: ScaledPairs
+    late: Matrix
+    steps: Array
+
+
+_BARRED = -1  # As a `quadratic_run`: interpolation is off.
+_RUNNING, _RETRY = -1, -2  # As a `status`: all is well; the direction must restart.
+
+
+class Iteration(NamedTuple):
+    """The solver between two searches."""
+
+    x: Tree
+    f: Array
+    g: Tree
+    gg: Array
+    heading: Heading
+    first_step: Array
+    memory: Any
+    age: Array
+    last_step: Array
+    interpolated: Array
+    quadratic_run: Array
+    health: Health
+    nit: Array
+    nfev: Array
+    status: Array
+
+
 class Saved(NamedTuple):
-    """What a later call needs in order to go on."""
+    """The arrays of `res.state`."""
 
     solver: Iteration
     initial_norm: Array  # What rtol is relative to.
     last_value: Array  # The true f at solver.x. If it differs on resuming, the problem has changed.
 
 
+class Point(NamedTuple):
+    """A point on a line."""
+
+    step: Array
+    value: Array
+    slope: Array
+
+
+class Bracket(NamedTuple):
+    """The bracket of a search."""
+
+    low: Point
+    high: Point
+    dropped: Point
+    earlier_width: Array
+
+
+class Search(NamedTuple):
+    """A line search under way."""
+
+    step: Array
+    reach: Array
+    negligible: Array
+    best: Point
+    accepted_step: Array
+    bracket: Bracket
+    contradiction: Array
+    steady_step: Array  # Unused.
+    fell_to_infinity: Array
+    trials: Array
+    sufficed: Array
+    has_ended: Array
+    room: Array | None = None
+
+
+class Reading(NamedTuple):
+    """A `Report`."""
+
+    value: Array
+    norm: Array
+    initial_norm: Array
+    is_latest: Array
+
+
+# As a `phase`, 0 to 2 are the stages of a search, and these follow.
+_STORED_PHASES = {Phase.START: 3, Phase.RESUME: 4, Phase.REFRESH: 5, Phase.REPORT: 6, Phase.DONE: 7}
+
+
+class StoredSolver(NamedTuple):
+    """The solver between two evaluations. Checkpoints name the two empty fields too."""
+
+    at: Iteration  # Without x, which is `best_params`.
+    search: Search
+    reading: Reading
+    calm: None
+    phase: Array
+    status: Array
+    doubt: None = None
+
+
+class NonlinearCGState(NamedTuple):
+    """`optax.tree.get` finds these by name, so no field of `solver` may share one."""
+
+    version: Array
+    count: Array  # type: ignore[assignment]  # Optax's name, though tuples have it too.
+    value: Array
+    grad: Tree
+    learning_rate: Array
+    num_linesearch_steps: Array
+    solver: Iteration  # Without g, which the caller holds, and with x only if there are bounds.
+
+
+class StepwiseCGState(NamedTuple):
+    """`optax.tree.get` finds these by name, so no field of `solver` may share one."""
+
+    version: Array
+    count: Array  # type: ignore[assignment]
+    best_params: Tree
+    best_value: Array
+    finished: Array
+    expected_params: Tree
+    solver: StoredSolver
+
+
+class ScaleByCGState(NamedTuple):
+    """No field is named `value` or `grad`: those belong to the line search that follows."""
+
+    version: Array
+    count: Array  # type: ignore[assignment]
+    last_params: Tree
+    last_gradient: Tree
+    last_value: Array
+    direction: Tree
+
+
+# Adapters. `freeze` goes from a live record to a stored one, and `thaw` back.
+
+
+def freeze(live: _state.Iteration) -> Iteration:
+    """The stored form of an iterate, with its vectors still packed."""
+    d, progress = live.direction, live.progress
+    going = jnp.where(live.must_restart, jnp.int32(_RETRY), _RUNNING)
+    return Iteration(
+        x=live.x,
+        f=live.f,
+        g=live.g,
+        gg=live.gg,
+        heading=Heading(d.d, d.slope, d.dd),
+        first_step=live.first_step,
+        memory=_in_classes(live.memory, _FROZEN_MEMORIES),
+        age=live.age,
+        last_step=live.last_step,
+        interpolated=live.is_interpolated,
+        quadratic_run=jnp.where(live.may_interpolate, live.quadratic_run, _BARRED),
+        health=Health(*progress[: len(Health._fields)]),
+        nit=live.nit,
+        nfev=live.nfev,
+        status=jnp.where(progress.has_given_up, progress.failure, going),
+    )
+
+
+def thaw(stored: Iteration) -> _state.Iteration:
+    """The inverse of `freeze`."""
+    failure = jnp.where(stored.status < 0, _noise.NO_FAILURE, stored.status)
+    return _state.Iteration(
+        x=stored.x,
+        f=stored.f,
+        g=stored.g,
+        gg=stored.gg,
+        is_interpolated=stored.interpolated,
+        direction=SearchDirection(*stored.heading),
+        first_step=stored.first_step,
+        must_restart=stored.status == _RETRY,
+        memory=_in_classes(stored.memory, _LIVE_MEMORIES),
+        age=stored.age,
+        last_step=stored.last_step,
+        quadratic_run=jnp.maximum(stored.quadratic_run, 0),
+        may_interpolate=stored.quadratic_run != _BARRED,
+        progress=_noise.Progress(*stored.health, failure),
+        nit=stored.nit,
+        nfev=stored.nfev,
+    )
+
+
+# Each pair of classes has the same fields, in the same order.
+_LIVE_MEMORIES: dict[type, type] = {
+    Pairs: _pairs.Pairs,
+    ScaledPairs: _adaptive.ScaledPairs,
+    Matrix: _dense.Matrix,
+    PairsAndMatrix: _adaptive.PairsAndMatrix,
+}
+_FROZEN_MEMORIES = {live: frozen for frozen, live in _LIVE_MEMORIES.items()}
+
+
+def _in_classes(memory: Any, kinds: dict[type, type]) -> Any:
+    kind = kinds.get(type(memory))
+    return memory if kind is None else kind(*(_in_classes(field, kinds) for field in memory))
+
+
+def unpacked(stored: Iteration, packing: Packing) -> Iteration:
+    """The record with its vectors in the structure of x0."""
+    order = packing.real_order(stored.heading.d)
+    return _with_vectors(stored, packing.unpack, None if order is None else np.argsort(order))
+
+
+def packed(stored: Iteration, packing: Packing) -> Iteration:
+    """The inverse of `unpacked`."""
+    return _with_vectors(stored, packing.pack, packing.real_order(packing.pack(stored.heading.d)))
+
+
+_VECTORS = {
+    Iteration: ("x", "g"),
+    Heading: ("d",),
+    Pairs: ("steps", "changes"),
+    ScaledPairs: ("diagonal",),
+    PairsAndMatrix: (),
+}
+
+
+def _with_vectors(record: Any, convert: Callable[[Tree], Tree], order: np.ndarray | None) -> Any:
+    """The record with each vector converted, and the rows and columns of a matrix reordered."""
+    if isinstance(record, Matrix) and order is not None:
+        return record._replace(inverse=record.inverse[order][:, order])
+    if type(record) not in _VECTORS:
+        return record
+    return record._make(
+        convert(field) if name in _VECTORS[type(record)] else _with_vectors(field, convert, order)
+        for name, field in record._asdict().items()
+    )
+
+
+def freeze_stepwise(
+    state: State, packing: Packing, count: Array, expected: Tree
+) -> StepwiseCGState:
+    """The state of `stepwise_cg`. `expected` is packed."""
+    at, search = unpacked(freeze(state.iterate), packing), state.search
+    stored_search = Search(
+        step=search.step,
+        reach=search.trust_radius,
+        negligible=search.negligible,
+        best=Point(*search.best),
+        accepted_step=search.accepted_step,
+        bracket=Bracket._make((*(Point(*end) for end in search.bracket[:3]), search.bracket[3])),
+        contradiction=search.unexplained_rise,
+        steady_step=jnp.zeros_like(search.step),
+        fell_to_infinity=search.fell_to_infinity,
+        trials=search.trials,
+        sufficed=search.is_interpolated,
+        has_ended=search.has_ended,
+        room=search.first_breakpoint,
+    )
+    codes = ((state.is_in(phase), code) for phase, code in _STORED_PHASES.items())
+    solver = StoredSolver(
+        at=at._replace(x=None),
+        search=stored_search,
+        reading=Reading(*state.report),
+        calm=None,
+        phase=first_that_holds(*codes, otherwise=search.stage),
+        status=jnp.where(state.is_running, _RUNNING, state.status),
+    )
+    finished, expected = ~state.is_running, packing.unpack(expected)
+    return StepwiseCGState(jnp.int32(VERSION), count, at.x, at.f, finished, expected, solver)
+
+
+def thaw_stepwise(stored: StepwiseCGState, packing: Packing) -> State:
+    """The solver within a state of `stepwise_cg`."""
+    solver, search = stored.solver, stored.solver.search
+    codes = ((solver.phase == code, phase) for phase, code in _STORED_PHASES.items())
+    phase = first_that_holds(*codes, otherwise=Phase.SEARCH)
+    ends = (_bracket.Point(*end) for end in search.bracket[:3])
+    live_search = _search.Search(
+        step=search.step,
+        stage=jnp.where(phase == Phase.SEARCH.value, solver.phase, _search.Stage.TRIAL.value),
+        trust_radius=search.reach,
+        negligible=search.negligible,
+        first_breakpoint=search.room,
+        best=_bracket.Point(*search.best),
+        accepted_step=search.accepted_step,
+        bracket=_bracket.Bracket._make((*ends, search.bracket.earlier_width)),
+        unexplained_rise=search.contradiction,
+        fell_to_infinity=search.fell_to_infinity,
+        trials=search.trials,
+        is_interpolated=search.sufficed,
+        has_ended=search.has_ended,
+    )
+    iterate = thaw(packed(solver.at._replace(x=stored.best_params), packing))
+    return State(iterate, live_search, _state.Report(*solver.reading), phase, solver.status)
+
+
+# The method of `res.state`.
+#
+# Its label names the direction and the search, which give the stored numbers their meaning. That is
+# a key, so that it can be read under `jit`. Several methods may share a label, and a checkpoint's
+# template must keep its keys. So the type of the number under the key, which `jit` also shows, says
+# which method it was: the first of `_methods_labelled`, the second, or one with other options.
+_RANKS, _UNLISTED = (np.int32, np.int16), np.int8
+
+
 def label(method: Method, preconditioned: bool) -> str:
-    """The parts of a method that give the stored numbers their meaning."""
+    """The key for this method."""
     flags = {
         "accelerated": method.accelerate,
         "interpolated": method.interpolate,
@@ -42,27 +387,44 @@ def label(method: Method, preconditioned: bool) -> str:
     return " ".join([direction_of(method).label, search_of(method).label, *chosen])
 
 
-def _named_leaves(node: Any, prefix: str = "") -> list[tuple[str, Any]]:
-    if node is None:
+def _methods_labelled(key: str) -> list[Method]:
+    """The methods with this label that names alone can describe, the likeliest first."""
+    direction, search, *flags = key.split()
+    preconditioned = "preconditioned" in flags
+    try:
+        named = [resolve(beta=direction) if direction in RULES else by_name(direction)]
+    except ValueError:
         return []
-    if isinstance(node, tuple) and type(node).__module__.startswith("jaxcg."):
-        fields = node._asdict().items()  # type: ignore[attr-defined]
-        return [e for name, child in fields for e in _named_leaves(child, f"{prefix}{name}-")]
-    return [(f"{prefix}{i}", leaf) for i, leaf in enumerate(jax.tree.leaves(node))]
+    # Only with a preconditioner does the default choose a direction that a published method has.
+    found = [*named, *METHODS.values()] if preconditioned else [*METHODS.values(), *named]
+    found += [dataclasses.replace(method, line_search=search) for method in named]
+    return list(dict.fromkeys(m for m in found if label(m, preconditioned) == key))
 
 
-def _saved(state: State) -> Saved:
-    return Saved(state.at, state.reading.initial_norm, state.reading.value)
+def method_entry(method: Method, preconditioned: bool) -> dict[str, Any]:
+    """What `res.state["method"]` holds."""
+    key = label(method, preconditioned)
+    is_plain = not _validation.any_traced(getattr(method.direction, "_options", ()))
+    ranked = zip(_RANKS, _methods_labelled(key) if is_plain else [], strict=False)
+    return {key: next((rank for rank, listed in ranked if listed == method), _UNLISTED)(1)}
 
 
-def store(state: State, method_label: str) -> dict[str, Any]:
-    """The stored form. Empty leaves are left out: Orbax refuses them."""
-    arrays = {name: leaf for name, leaf in _named_leaves(_saved(state)) if leaf.size}
-    return {"version": np.int32(VERSION), "method": {method_label: np.int32(1)}, "arrays": arrays}
+def method_of(stored: Mapping[str, Any]) -> Method:
+    """The method that made a state."""
+    ((key, mark),) = stored["method"].items()
+    # A checkpointer that keeps no types gives a plain integer.
+    rank = {np.dtype(_RANKS[1]): 1, np.dtype(_UNLISTED): None}.get(getattr(mark, "dtype", None), 0)
+    listed = _methods_labelled(key)
+    if rank is None or rank >= len(listed):
+        raise ValueError(
+            f"The state was made by {key!r} with a rule or options of your own, which it does not "
+            "hold. Pass the same beta, method and line_search as in the call that made it."
+        )
+    return listed[rank]
 
 
-def read_label(stored: Any) -> str:
-    """The label of a stored state's method. Anything but a state of this format is refused."""
+def check_format(stored: Any) -> None:
+    """Refuse anything but a state of this format."""
     if not (isinstance(stored, Mapping) and {"version", "method", "arrays"} <= set(stored)):
         raise TypeError(
             f"state must be res.state of an earlier call of minimize, not {type(stored).__name__}."
@@ -73,38 +435,50 @@ def read_label(stored: Any) -> str:
             f"The state has format version {version}, and this jaxcg reads version {VERSION}. "
             "Upgrade jaxcg."
         )
-    return next(iter(stored["method"]), "unknown")
 
 
-def check_label(stored_label: str | None, method_label: str) -> None:
-    """Refuse a state of another method."""
-    if stored_label not in (None, method_label):
+def check_method(stored: Mapping[str, Any], entry: Mapping[str, Any]) -> None:
+    """Refuse a state whose numbers would mean something else to the method of this entry."""
+    old, new = (next(iter(given), "unknown") for given in (stored["method"], entry))
+    if old != new:
         raise ValueError(
-            f"The state comes from another method, {stored_label!r}, and this "
-            f"call asks for {method_label!r}. Pass the same beta, method, line_search and "
-            "precondition, or start afresh from res.x."
+            f"The state comes from another method, {old!r}, and this call asks for {new!r}. Pass "
+            "the same beta, method, line_search and precondition, or start afresh from res.x."
         )
 
 
-def begin(setup: Setup, x0: Tree, arrays: Mapping[str, Any] | None) -> tuple[Setup, State]:
+# The arrays of `res.state`.
+
+
+def save(state: State) -> Saved:
+    """What a later call needs in order to go on. Its vectors are still packed."""
+    return Saved(freeze(state.iterate), state.report.initial_norm, state.report.value)
+
+
+def to_dict(saved: Saved, packing: Packing, method: Mapping[str, Any]) -> dict[str, Any]:
+    """`res.state`. Empty leaves are left out: Orbax refuses them."""
+    saved = saved._replace(solver=unpacked(saved.solver, packing))
+    arrays = {name: leaf for name, leaf in _named_leaves(saved) if leaf.size}
+    return {"version": np.int32(VERSION), "method": dict(method), "arrays": arrays}
+
+
+def begin(
+    setup: Setup, x0: Tree, arrays: Mapping[str, Any] | None, packing: Packing
+) -> tuple[Setup, State]:
     """The first state of a call, fresh or from stored arrays, and a setup that counts from it."""
-    state, origin = _advance.start(setup, x0), x0
+    state = _advance.start(setup, x0)
     if arrays is not None:
-        saved = _load(arrays, _saved(state))
-        origin, phase = saved.solver.x, jnp.int32(Phase.RESUMPTION)
-        state = _advance.resume(setup, saved.solver, saved.last_value, saved.initial_norm, phase)
-    at, limits = state.at, setup.limits
-    limits = limits._replace(nit=limits.nit + at.nit, nfev=limits.nfev + at.nfev)
-    return counting_from(setup, limits, origin), state
+        saved, phase = _from_arrays(arrays, packing, save(state)), jnp.int32(Phase.RESUME)
+        iterate = thaw(saved.solver)
+        state = _advance.resume(setup, iterate, saved.last_value, saved.initial_norm, phase)
+    iterate, limits = state.iterate, setup.limits
+    limits = limits._replace(nit=limits.nit + iterate.nit, nfev=limits.nfev + iterate.nfev)
+    return dataclasses.replace(setup, limits=limits, origin=iterate.x), state
 
 
-def counting_from(setup: Setup, limits: Limits, origin: Tree) -> Setup:
-    """The setup of a call that has these totals as its limits, and begins at this x."""
-    return replace(setup, limits=limits, origin=origin if setup.method.interpolate else None)
-
-
-def _load(arrays: Mapping[str, Any], like: Saved) -> Saved:
-    """The stored arrays in the structure of a fresh state for the same problem."""
+def _from_arrays(arrays: Mapping[str, Any], packing: Packing, fresh: Saved) -> Saved:
+    """The stored arrays, packed, in the structure of a fresh state of the same problem."""
+    like = fresh._replace(solver=jax.eval_shape(lambda a: unpacked(a, packing), fresh.solver))
     wanted = _named_leaves(like)
     names = {name for name, leaf in wanted if leaf.size}
     if names != set(arrays):
@@ -118,4 +492,45 @@ def _load(arrays: Mapping[str, Any], like: Saved) -> Saved:
                 f"The state does not fit this problem: {name} has shape {arrays[name].shape} and "
                 f"dtype {arrays[name].dtype}, where x0 calls for {leaf.shape} and {leaf.dtype}."
             )
-    return _vectors.structure(like).unflatten(arrays.get(name, leaf) for name, leaf in wanted)
+    leaves = (arrays[name] if a.size else np.zeros(a.shape, a.dtype) for name, a in wanted)
+    saved = _vectors.structure(like).unflatten(leaves)
+    return saved._replace(solver=packed(saved.solver, packing))
+
+
+def _named_leaves(node: Any, prefix: str = "") -> list[tuple[str, Any]]:
+    if node is None:
+        return []
+    if isinstance(node, tuple) and type(node).__module__ == __name__:
+        fields = node._asdict().items()  # type: ignore[attr-defined]
+        return [e for name, child in fields for e in _named_leaves(child, f"{prefix}{name}-")]
+    return [(f"{prefix}{i}", leaf) for i, leaf in enumerate(jax.tree.leaves(node))]
+
+
+# Pickles name a class or function by its module. Those of earlier releases look in these.
+_OLD_MODULES = """
+    _directions _formulas _health _history _iteration _linear_solve _method _minimize _names _optax
+    _pairs _restart _result _rule _scale_by_cg _scipy _searches _status _base._names
+    _derivatives._linear_solve _drivers._covariance _drivers._minimize _drivers._nonlinear_cg
+    _drivers._scale_by_cg _drivers._scipy _drivers._stepwise_cg _geometry._manifolds
+    _outputs._history _outputs._inverse_hessian _outputs._result _parts._bracket _parts._dense
+    _parts._directions _parts._formulas _parts._handover _parts._learned _parts._method
+    _parts._pairs _parts._restart _parts._rule _parts._searches _solver._records _solver._state
+    _solver._status _vectors._precondition"""
+_RENAMED = {("_iteration", "State"): Iteration, ("_solver._state", "State"): StoredSolver}
+# Any other name is the same today, in the first of these that has it.
+_HOMES = """._compat . .beta .line_search .methods .manifolds .directions .directions._dense
+    .directions._adaptive ._validation ._frontends._hess_inv"""
+
+
+class _OldModule(types.ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if renamed := _RENAMED.get((self.__name__.removeprefix("jaxcg."), name)):
+            return renamed
+        homes = (vars(importlib.import_module(home, "jaxcg")) for home in _HOMES.split())
+        for home in () if name.startswith("__") else homes:
+            if name in home:
+                return home[name]
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+
+
+sys.modules.update({f"jaxcg.{old}": _OldModule(f"jaxcg.{old}") for old in _OLD_MODULES.split()})

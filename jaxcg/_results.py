@@ -1,6 +1,7 @@
-"""The record of a solve, one row of scalars an iteration."""
+"""What users are given: the result of a solve, its history, and a callback's iterate."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxcg import _compat, _plotting, _validation
 from jaxcg._arguments._objective import Evaluation
+from jaxcg._arguments._skeleton import Skeleton
 from jaxcg._core._state import State
 from jaxcg._core._status import FLAT, MESSAGES, Status
 from jaxcg._core._vectors import Tree
@@ -38,14 +40,14 @@ class History(NamedTuple):
     estimated: Array
 
 
-class Plan(NamedTuple):
+class HistoryPlan(NamedTuple):
     """What must be known of a history before compiling."""
 
     length: int
     is_debugging: bool  # Whether a NaN in it would raise an alarm.
 
 
-def plan(maxiter: Any) -> Plan:
+def plan_history(maxiter: Any) -> HistoryPlan:
     """The plan for a call with this limit."""
     if _validation.is_traced(maxiter):
         raise TypeError("history=True needs a maxiter that is not traced: it sets an array size.")
@@ -54,10 +56,12 @@ def plan(maxiter: Any) -> Plan:
             f"history=True holds at most {MAX_LENGTH} iterations, but maxiter is {maxiter}. "
             "Lower maxiter and go on with state=res.state."
         )
-    return Plan(int(maxiter) + 1, jax.config.jax_debug_nans)  # type: ignore[attr-defined]
+    return HistoryPlan(int(maxiter) + 1, jax.config.jax_debug_nans)  # type: ignore[attr-defined]
 
 
-def empty(planned: Plan | None, dtype: jnp.dtype, library: Any = jnp) -> History | None:
+def empty_history(
+    planned: HistoryPlan | None, dtype: jnp.dtype, library: Any = jnp
+) -> History | None:
     """A history with nothing in it, in JAX's arrays or NumPy's."""
     if planned is None:
         return None
@@ -67,23 +71,29 @@ def empty(planned: Plan | None, dtype: jnp.dtype, library: Any = jnp) -> History
 
 
 def _row(history: History, state: State, index: Array, library: Any) -> History:
-    at, reading = state.at, state.reading
+    iterate, reading = state.iterate, state.report
     # A search that failed took no step, and leaves the one that led here.
     earlier = library.nan_to_num(history.step[index], posinf=0)
-    step = library.where(at.last_step > 0, at.last_step, earlier)
-    return History(reading.value, reading.norm, step, at.nfev, at.interpolated & ~reading.is_latest)
+    step = library.where(iterate.last_step > 0, iterate.last_step, earlier)
+    return History(
+        reading.value,
+        reading.norm,
+        step,
+        iterate.nfev,
+        iterate.is_interpolated & ~reading.is_evaluated,
+    )
 
 
 def record(history: History, state: State, first: Array) -> History:
     """The history with the state's iterate in it. `first` is the iteration that row 0 holds."""
-    index = state.at.nit - first
+    index = state.iterate.nit - first
     row = _row(history, state, index, jnp)
     return jax.tree.map(lambda old, new: old.at[index].set(new.astype(old.dtype)), history, row)
 
 
 def write(history: Any, state: State, first: int) -> None:
     """`record`, in place, for NumPy's arrays."""
-    index = state.at.nit - first
+    index = state.iterate.nit - first
     for column, entry in zip(history, _row(history, state, index, np), strict=True):
         column[index] = entry
 
@@ -134,8 +144,7 @@ class Iterate(NamedTuple):
 class Outputs(NamedTuple):
     """What a solve is to show and to keep."""
 
-    label: str  # Of the method, in the stored state.
-    history: Plan | None
+    history: HistoryPlan | None
     progress: bool
 
 
@@ -215,12 +224,26 @@ def _register_for_export() -> None:
 _register_for_export()
 
 
-def assemble(state: State, latest: Evaluation, history: History | None, label: str) -> Result:
-    """The result of a solve that is done. `label` names its method in the stored state."""
-    at, stored = state.at, _compat.store(state, label)
-    checks: Any = state.checks
-    flat, nhev = (checks.is_flat, checks.nhev) if checks else (np.False_, np.int32(0))
-    value, gradient, aux = latest
+def summarise(state: State, latest: Evaluation) -> Result:
+    """The result of a solve that is done, with its vectors packed and `Saved` as its state."""
+    iterate, checks = state.iterate, state.checks
     return Result(
-        at.x, value, gradient, at.nit, at.nfev, state.status, aux, history, stored, flat, nhev
+        x=iterate.x,
+        fun=latest.value,
+        jac=latest.grad,
+        nit=iterate.nit,
+        nfev=iterate.nfev,
+        status=state.status,
+        aux=None,
+        history=None,
+        state=_compat.save(state),  # type: ignore[arg-type]
+        flat=checks.is_flat if checks else np.False_,
+        nhev=checks.nhev if checks else np.int32(0),
     )
+
+
+def unpacked(result: Result, skeleton: Skeleton, method: Mapping[str, Any]) -> Result:
+    """What `summarise` gave, as the user gets it."""
+    state = _compat.to_dict(result.state, skeleton.packing, method)  # type: ignore[arg-type]
+    x, jac = skeleton.fill(result.x), skeleton.packing.unpack(result.jac)
+    return replace(result, x=x, jac=jac, state=state)

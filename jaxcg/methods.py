@@ -21,8 +21,8 @@ from jaxcg.directions import (
     LBFGS,
     Conjugate,
     Direction,
-    Heading,
     ScaledDaiYuan,
+    SearchDirection,
     ThreeTerm,
     TwoPairBFGS,
     _dense,
@@ -80,11 +80,11 @@ class Restart:
             due |= (quadratic_run == math.ceil(self.quadratic)) & (age > quadratic_run + 1)
         return due
 
-    def allows(self, heading: Heading, p: StepProducts) -> Array:
+    def allows(self, direction: SearchDirection, p: StepProducts) -> Array:
         """The tests on the proposed direction."""
-        allowed = (heading.slope < 0) & (heading.square > 0) & (heading.square < jnp.inf)
+        allowed = (direction.slope < 0) & (direction.dd > 0) & (direction.dd < jnp.inf)
         if self.angle is not None:
-            allowed &= heading.slope <= -self.angle * jnp.sqrt(p.gg) * jnp.sqrt(heading.square)
+            allowed &= direction.slope <= -self.angle * jnp.sqrt(p.gg) * jnp.sqrt(direction.dd)
         return allowed
 
 

@@ -1,6 +1,5 @@
 """One search at a time, judged by its inequalities at the step it returns."""
 
-import dataclasses
 import functools
 
 import jax
@@ -11,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcg
-from jaxcg._arguments._options import Options
-from jaxcg._core import _advance
+from jaxcg._core import _search
+from jaxcg._core._bracket import Line, Point
 from jaxcg.line_search import Armijo, HagerZhang, RestrictedWolfe, StrongWolfe, WeakWolfe
 from jaxcg.methods import Method
 
@@ -29,27 +28,17 @@ shapes = st.tuples(
 )
 
 
-def run(search, phi, first_step):
+def run(conditions, phi, first_step):
     """The point at which one search from 0 ends. Values are taken to be exact."""
-    zero = jnp.zeros(())
-    setup = dataclasses.replace(
-        Options(Method("fr", search, first_step="one")).setup(zero), eps=1e-100
-    )
-    state = _advance.advance(setup, _advance.start(setup, zero), *jax.value_and_grad(phi)(zero))
-    heading = state.at.heading._replace(d=zero + 1, slope=state.at.g, square=zero + 1)
-    state = state._replace(
-        at=state.at._replace(heading=heading),
-        search=state.search._replace(
-            step=zero + first_step,
-            best=(start := state.search.best._replace(slope=state.at.g)),
-            bracket=state.search.bracket._replace(low=start, dropped=start),
-        ),
-    )
+    zero, evaluate = jnp.zeros(()), jax.value_and_grad(phi)
+    start = Point(zero, *evaluate(zero))
+    line = Line(start, zero + first_step, max_step=zero + 1e200, noise=zero, ceiling=start.value)
 
-    def try_point(state):
-        return _advance.judge(setup, state, *jax.value_and_grad(phi)(_advance.point(setup, state)))
+    def take_trial(search):
+        seen = Point(search.step, *evaluate(search.step))
+        return _search.take_trial(_search.Policy(conditions), line, search, seen)
 
-    return jax.lax.while_loop(lambda state: state.is_searching, try_point, state).search.best
+    return jax.lax.while_loop(lambda s: ~s.has_ended, take_trial, _search.begin(line)).best
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -113,3 +113,24 @@ def test_forward_mode_with_sharded_unknowns(axis_type):
     with jax.set_mesh(x0.sharding.mesh):
         res = minimize(separable, x0, centre, jac="forward")
     np.testing.assert_allclose(res.x, centre, atol=1e-5)
+
+
+def test_a_dense_method_refuses_explicitly_sharded_unknowns():
+    x0 = spread(np.zeros(8), AxisType.Explicit)
+    with pytest.raises(ValueError, match="sharded over an explicit axis"):
+        minimize(separable, x0, np.ones(8), method="bfgs")
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_sharded_leaves_are_not_gathered_to_be_packed(axis_type):
+    centre = spread(np.linspace(-2, 2, SIZE), axis_type)
+    x0 = [spread(np.zeros(SIZE), axis_type), spread(np.ones(SIZE), axis_type)]
+
+    def solve(x0, centre):
+        return minimize(lambda x: separable(x[0], centre) + separable(x[1], -centre), x0)
+
+    program = jax.jit(solve).lower(x0, centre).compile()
+    assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
+    for res in (program(x0, centre), solve(x0, centre)):
+        np.testing.assert_allclose(res.x, [centre, -centre], atol=1e-5)
+        assert res.x[1].sharding.is_equivalent_to(centre.sharding, 1)

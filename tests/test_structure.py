@@ -80,10 +80,10 @@ def test_gathering_scalars_into_kernels_changes_no_state(name):
 
 @pytest.mark.parametrize("devices", DEVICES)
 @given(entries=st.lists(st.floats(allow_subnormal=False), min_size=4, max_size=4))
-def test_peaks(devices, entries):
+def test_max_norms(devices, entries):
     a = {"p": jnp.array(entries[:3]), "q": jnp.array(entries[3]), "r": jnp.zeros(0)}
     b = jax.tree.map(jnp.ones_like, a)
-    np.testing.assert_array_equal(_vectors.peaks(a, b), [np.abs(entries).max(), 1])
+    np.testing.assert_array_equal(_vectors.max_norms(a, b), [np.abs(entries).max(), 1])
 
 
 @pytest.mark.parametrize("devices", DEVICES)

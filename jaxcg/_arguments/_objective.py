@@ -70,14 +70,16 @@ def split_aux(returned: Any, has_aux: bool) -> tuple[Any, Tree]:
 
 
 def as_gradient(grad: Tree, x: Tree, held: Skeleton) -> Tree:
-    """A user's gradient, checked. For one array it may be a list, and for one entry a number."""
+    """A user's gradient, checked and packed. A list or a number may stand for a single array."""
+    x = held.packing.unpack(x)
     if is_array(x) and not isinstance(grad, Array | dict):
         grad = (jnp if _validation.is_traced(x) else np).asarray(grad)
     if is_array(x) and is_array(grad) and grad.size == x.size == 1:
         grad = grad.reshape(x.shape)
     grad = held.gather(grad)
     _validation.same_layout("The gradient", grad, "x0", x)
-    return grad
+    library = jnp if isinstance(jax.tree.leaves(x)[0], Array) else np
+    return held.packing.pack(jax.tree.map(lambda g, a: library.asarray(g).astype(a.dtype), grad, x))
 
 
 def _value_and_aux(returned: Any, has_aux: bool) -> tuple[Array, Tree]:
@@ -117,6 +119,16 @@ def _cast_entries(entries: Array, like: Array) -> Array:
     return (entries if jnp.iscomplexobj(like) else jnp.real(entries)).astype(like.dtype)
 
 
+def _full_precision() -> Any:
+    """A context in which matrix products keep all their digits, unless the user says otherwise.
+
+    By default a GPU multiplies float32 matrices in TF32, and a TPU in bfloat16. With three digits
+    in f and g, no line search or check can work.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
 @dataclass(frozen=True)
 class Objective:
     """`fun`, `jac`, `has_aux` and `args` together."""
@@ -134,7 +146,8 @@ class Objective:
             fun, jac, args = inputs
             return replace(self, fun=fun, jac=jac, args=args)(x)
 
-        return _skeleton.trace(evaluate, (self.fun, self.jac, self.args), x)
+        with _full_precision():
+            return _skeleton.trace(evaluate, (self.fun, self.jac, self.args), x)
 
     def __call__(self, x: Tree) -> Evaluation:
         """Evaluate at x."""
@@ -147,7 +160,7 @@ class Objective:
                 "branches; the error above shows where. Or pass jit=False to minimize, "
                 "which then calls it as plain Python."
             ) from error
-        return Evaluation(value, _vectors.cast_like(as_gradient(grad, x, self.held), x), aux)
+        return Evaluation(value, grad, aux)
 
     def value(self, x: Tree) -> Any:
         """The value alone, as `fun` returns it."""
@@ -161,9 +174,10 @@ class Objective:
     def _evaluate(self, x: Tree) -> tuple[tuple[Array, Tree], Tree]:
         if self.jac is True:
             returned, grad = split_gradient(self.fun(self.held.fill(x), *self.args), self.has_aux)
-            return _value_and_aux(returned, self.has_aux), grad
+            return _value_and_aux(returned, self.has_aux), as_gradient(grad, x, self.held)
         if callable(self.jac):
-            return self._call(x), self.jac(self.held.fill(x), *self.args)
+            grad = self.jac(self.held.fill(x), *self.args)
+            return self._call(x), as_gradient(grad, x, self.held)
         if self.jac == "forward":
             return self._call(x), _forward_gradient(lambda x: self._call(x)[0], x)
         try:

@@ -3,23 +3,57 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxcg import _validation
+from jaxcg._arguments._options import Options, region
 from jaxcg._arguments._skeleton import Skeleton
-from jaxcg._core import _vectors
+from jaxcg._arguments._unknowns import split_params
+from jaxcg._core import _preconditioner, _vectors
+from jaxcg._core._box import Box
 from jaxcg._core._vectors import Tree
+
+T = TypeVar("T")
 
 # Optax's line searches take these, and a chain passes every keyword to every transformation.
 _LINE_SEARCH_KEYWORDS = {"value", "grad", "value_fn"}
 
 
+def read_params(
+    params: Tree, options: Options, bounds: Any, manifold: Any
+) -> tuple[Tree, Skeleton, Options]:
+    """The packed unknowns, the rest of the parameters, and the options for those unknowns."""
+    x, held = split_params(params)
+    if jax.tree.leaves(x):
+        box, curved = region(bounds, manifold, x, held, options.precondition)
+        options, packed = replace(options, box=box, manifold=curved).packed(x)
+        return packed, replace(held, packing=options.packing), options
+    # `optax.tree_map_params` passes a tree with no leaves, and expects a state of the usual form.
+    options, packed = Options(options.method).packed(x)
+    box = None if bounds is None else Box(packed, packed, jnp.bool_(True))
+    return packed, replace(held, packing=options.packing), replace(options, box=box)
+
+
+def check_start(x: Tree, options: Options) -> None:
+    """Refuse a preconditioner or a start that is known to be bad."""
+    _preconditioner.check(options.precondition, options.packing.unpack(x))
+    if options.manifold is not None:
+        options.manifold.check_start(x)
+
+
+def own_buffers(state: T) -> T:
+    """The state with a buffer for each leaf, so that it and the parameters can be donated."""
+    return jax.tree.map(jnp.copy, state)
+
+
 def gradient_of(name: str, given: Tree, x: Tree, skeleton: Skeleton) -> Tree:
     """The leaves of a gradient that belong to the unknowns x, checked and cast to x's dtypes."""
     gradient = skeleton.select(given)
+    x = skeleton.packing.unpack(x)
     _validation.same_layout(name, gradient, "params", x)
     return _vectors.cast_like(gradient, x)
 

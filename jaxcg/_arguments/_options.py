@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import _validation
-from jaxcg._arguments import _bounds, _manifold, _skeleton
+from jaxcg._arguments import _bounds, _manifold, _packing, _skeleton
 from jaxcg._arguments._manifold import Product
+from jaxcg._arguments._packing import Packing
 from jaxcg._arguments._skeleton import Skeleton
 from jaxcg._core import _preconditioner, _vectors
 from jaxcg._core._box import Box, space_of
@@ -38,12 +39,23 @@ class Options:
     norm: float = math.inf
     maxiter: Any = NO_LIMIT
     maxfev: Any = NO_LIMIT
-    looks: bool = False
+    reports_each_iterate: bool = False
+    packing: Packing = Packing()  # The box and the manifold are packed by it.  # noqa: RUF009
 
     @property
     def ends_by_curvature(self) -> bool:
         """Whether no tolerance was given."""
         return self.gtol is None and not _validation.is_traced(self.rtol) and not self.rtol
+
+    def packed(self, x: Tree) -> tuple["Options", Tree]:
+        """The options for the packed unknowns, and those."""
+        parts = () if self.manifold is None else self.manifold.parts
+        packing = _packing.plan(x, [part is not None for part in parts])
+        box, manifold = self.box, self.manifold and Product(packing.by_group(parts))
+        if box is not None:
+            box = Box(*map(packing.pack_broadcasting, box[:2]), box.is_valid)  # type: ignore[call-arg]
+        packed = dataclasses.replace(self, box=box, manifold=manifold, packing=packing)
+        return packed, packing.pack(x)
 
     def setup(self, x: Tree, value: Any = None) -> Setup:
         """The setup for unknowns and a value of these types. Its counts are for one call."""
@@ -51,7 +63,7 @@ class Options:
         gtol = default_gtol(eps) if self.gtol is None else self.gtol
         tolerances = (_as_array(given, dtype) for given in (gtol, self.rtol))
         counts = (_as_array(given, np.int32) for given in (self.maxiter, self.maxfev))
-        method, beta = _split_rule(self.method, x, dtype)
+        method, beta = _split_rule(self.method, x, dtype, self.packing)
         return Setup(
             precondition=self._preconditioner(x),
             space=self.space(x),
@@ -61,7 +73,7 @@ class Options:
             method=method,
             eps=eps,
             norm=self.norm,
-            looks=self.looks,
+            reports_each_iterate=self.reports_each_iterate,
             ends_by_curvature=self.ends_by_curvature,
         )
 
@@ -80,13 +92,18 @@ class Options:
         """P as a function of x and the gradient."""
 
         def apply(given: Any, x: Tree, g: Tree) -> Tree:
-            return _preconditioner.build(given, x).at(x)(g)
+            x, g = self.packing.unpack(x), self.packing.unpack(g)
+            return self.packing.pack(_preconditioner.build(given, x).at(x)(g))
 
         return _skeleton.trace(apply, self.precondition, x, x)
 
     def _preconditioner(self, x: Tree) -> Preconditioner:
-        if not _preconditioner.is_function(self.precondition, x):
-            return _preconditioner.build(self.precondition, x)
+        if self.precondition is None:
+            return Preconditioner()
+        unknowns = self.packing.unpack(x)
+        if not _preconditioner.is_function(self.precondition, unknowns):
+            entries = _preconditioner.diagonal_entries(self.precondition, unknowns)
+            return _preconditioner.Diagonal(self.packing.pack(entries))
         return _preconditioner.Local(_programs.capture(self.trace_preconditioner(x)))
 
 
@@ -127,7 +144,7 @@ def _as_array(value: Any, dtype: Any) -> Any:
         return np.asarray(value, dtype)
 
 
-def _split_rule(method: Method, x: Tree, dtype: Any) -> tuple[Method, Any]:
+def _split_rule(method: Method, x: Tree, dtype: Any, packing: Packing) -> tuple[Method, Any]:
     """The method without what may change from call to call, and that as `Setup.beta`."""
     given = method.direction
     if isinstance(given, Direction):
@@ -138,7 +155,7 @@ def _split_rule(method: Method, x: Tree, dtype: Any) -> tuple[Method, Any]:
 
     def rule(_: None, *arguments: Any) -> Any:
         assert callable(given)
-        return _validation.real_scalar("A beta rule", given(*arguments))
+        return _validation.real_scalar("A beta rule", packing.on_packed(given, 5)(*arguments))
 
     value = jax.ShapeDtypeStruct((), dtype)
     traced_rule = _programs.capture(_jaxprs.trace(rule, None, *[x] * 5, value, value))

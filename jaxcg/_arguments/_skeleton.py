@@ -1,4 +1,8 @@
-"""A pytree with some of its leaves taken out, to be traced or to be solved for."""
+"""A pytree with some of its leaves taken out, to be traced or to be solved for.
+
+A Flax NNX model may hold one weight in several places. As a pytree it would come untied, so the
+skeleton remembers such ties too.
+"""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -9,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._arguments._packing import Packing
 from jaxcg._core._vectors import Tree
 from jaxcg._xla import _jaxprs
 from jaxcg._xla._jaxprs import Closure
@@ -62,6 +67,7 @@ class Skeleton:
     structure: Any
     leaves: tuple[Any, ...]
     ties: Ties | None = None
+    packing: Packing = Packing()  # Of the arrays that fill the gaps.  # noqa: RUF009
 
     @staticmethod
     def without(structure: Any, leaves: Sequence[Any], taken: Sequence[bool]) -> "Skeleton":
@@ -71,7 +77,7 @@ class Skeleton:
 
     def fill(self, arrays: Tree) -> Tree:
         """The whole tree again, with these arrays in the gaps."""
-        supply = iter(jax.tree.leaves(arrays))
+        supply = iter(jax.tree.leaves(self.packing.unpack(arrays)))
         whole = self.structure.unflatten(next(supply) if e is None else e for e in self.leaves)
         return whole if self.ties is None else self.ties.restore(whole)
 

@@ -1,4 +1,8 @@
-"""Bounds on the unknowns, and the path clip(x + α d) that a search follows within them."""
+"""Bounds on the unknowns, and the path clip(x + α d) that a search follows within them.
+
+An entry that the gradient presses against a bound is *active*. It counts as zero in the gradient
+and in the direction, so every method runs as it would on the other entries alone.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,9 +17,7 @@ from jaxcg._core._geometry import Ray, Space
 from jaxcg._core._preconditioner import Preconditioner
 from jaxcg._core._products import Known, StepProducts, finite_or
 from jaxcg._core._vectors import Tree
-from jaxcg.directions import Blend, Heading, Proposal
-
-_ROUNDINGS = 4
+from jaxcg.directions import Combination, Proposal, SearchDirection
 
 
 class Box(NamedTuple):
@@ -51,23 +53,23 @@ class Box(NamedTuple):
 
         return self._map(is_blocked, x, d)
 
-    def holds(self, x: Tree, g: Tree) -> Tree:
+    def is_active(self, x: Tree, g: Tree) -> Tree:
         """Which entries the gradient presses against a bound."""
         return self.blocks(x, jax.tree.map(jnp.negative, g))
 
     def project(self, x: Tree, g: Tree, vector: Tree) -> Tree:
-        """The vector without the held entries. Those need not be finite."""
-        return _vectors.without(self.holds(x, g), vector)
+        """The vector without the active entries. Those need not be finite."""
+        return _vectors.without(self.is_active(x, g), vector)
 
-    def room(self, x: Tree, d: Tree) -> Array:
-        """The step at which the path first bends, rounded up so that it reaches the bound."""
+    def first_breakpoint(self, x: Tree, d: Tree) -> Array:
+        """The least step at which an entry meets its bound, rounded up so that it does."""
 
-        def haste(low: Array, high: Array, x: Array, d: Array) -> Array:
+        def inverse_step(low: Array, high: Array, x: Array, d: Array) -> Array:
             gap = jnp.where(d < 0, x - low, high - x)
             return jnp.where(gap > 0, d / gap, 0)
 
-        fastest = _vectors.peak(self._map(haste, x, d))
-        return (1 + _ROUNDINGS * _vectors.epsilon(x)) / fastest
+        fastest = _vectors.max_norm(self._map(inverse_step, x, d))
+        return (1 + _vectors.FEW_ROUNDINGS * _vectors.epsilon(x)) / fastest
 
     def excess(self, x: Tree) -> Tree:
         """What clipping takes off each entry."""
@@ -114,27 +116,27 @@ class Bounded(Space):
     def free(self, x: Tree, g: Tree, v: Tree) -> Tree:
         return self.box.project(x, g, v)
 
-    def unheld(self, x: Tree, g: Tree, entries: Tree) -> Tree:
+    def inactive(self, x: Tree, g: Tree, entries: Tree) -> Tree:
         return self.free(x, g, entries)
 
     def feasible(self, x: Tree, g: Tree, d: Tree) -> Tree:
         d = self.free(x, g, d)
         return _vectors.without(self.box.blocks(x, d), d)
 
-    def room(self, x: Tree, d: Tree) -> Array:
-        return self.box.room(x, d)
+    def first_breakpoint(self, x: Tree, d: Tree) -> Array:
+        return self.box.first_breakpoint(x, d)
 
     def slopes(self, ray: Ray, step: Array, x: Tree, g: Tree) -> tuple[Array, Array]:
-        d = ray.heading.d
+        d = ray.direction.d
         excess = self.box.excess(_vectors.add_scaled(ray.x, step, d))
         moving = _vectors.without(self.box.blocks(x, d), d)
-        # The slope is NaN if any entry that is not held has a gradient that is not finite.
+        # The slope is NaN if any entry that is not active has a gradient that is not finite.
         g = jax.tree.map(
             lambda d, g, free: jnp.where(d == 0, free, g), moving, g, self.free(x, g, g)
         )
         h = jax.tree.map(lambda excess, h: jnp.where(excess == 0, 0, h), excess, ray.g)
         onwards, lost = (a.astype(step.dtype) for a in _vectors.dots((g, moving), (h, excess)))
-        return onwards, ray.heading.slope - lost / step
+        return onwards, ray.direction.slope - lost / step
 
     def estimated(self, interpolated: Tree, evaluated: Tree) -> Tree:
         # A slope on a bound may be infinite.
@@ -146,7 +148,7 @@ class Bounded(Space):
         new, old = (self.free(x, g, gradient) for gradient in (g, ray.g))
         # A plain dot is quicker, but would store vectors that are made by masking others.
         taken = _vectors.dots((new, scaling(new)), (old, scaling(new)))
-        return StepProducts(x, new, old, ray.heading.d, known, scaling, taken)
+        return StepProducts(x, new, old, ray.direction.d, known, scaling, taken)
 
     def as_taken(self, p: StepProducts, g: Tree, before: Tree) -> StepProducts:
         touches, scaled = self.box.touches(p.x), p.precondition
@@ -163,12 +165,14 @@ class Bounded(Space):
         return StepProducts(p.x, p.g, p.h, d, known, scaled, taken=(p.gg, p.gh))
 
     def confine(self, p: StepProducts, g: Tree, proposal: Proposal) -> Proposal:
-        heading = proposal.heading
-        d = self.feasible(p.x, g, heading.d.form(p.pg, p.d, proposal.extra))
-        scaled, zero = p.precondition.scale_step(d), jnp.zeros_like(heading.slope)
+        direction = proposal.direction
+        d = self.feasible(p.x, g, direction.d.form(p.pg, p.d, proposal.extra))
+        scaled, zero = p.precondition.scale_step(d), jnp.zeros_like(direction.slope)
         along, square = (a.astype(zero.dtype) for a in _vectors.dots((p.g, d), (scaled, scaled)))
-        along = jnp.where(jnp.isnan(heading.slope), jnp.nan, along)
-        return Proposal(Heading(Blend(zero, zero, zero + 1), along, square), d, proposal.memory)
+        along = jnp.where(jnp.isnan(direction.slope), jnp.nan, along)
+        return Proposal(
+            SearchDirection(Combination(zero, zero, zero + 1), along, square), d, proposal.memory
+        )
 
     def widths(self, sizes: Tree, fraction: float) -> Tree:
         def fitting(size: Array, low: Array, high: Array) -> Array:

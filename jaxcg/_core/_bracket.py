@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcg._core import _vectors
 
-_ENOUGH_SHRINKING = 0.66
+_ENOUGH_SHRINKING = 0.66  # Over two trials, as in Moré and Thuente's search.
 
 
 class Point(NamedTuple):
@@ -22,10 +22,15 @@ class Line(NamedTuple):
     """What is known before the first trial."""
 
     start: Point
-    noise: Array  # The rounding error in a difference of values.
-    ceiling: Array  # No value above this is accepted, whatever the slopes say.
     first_step: Array
     max_step: Array
+    noise: Array  # The rounding error in a difference of values.
+    ceiling: Array  # No value above this is accepted, whatever the slopes say.
+    evaluations_left: Array | int = 2**30
+    # For a search that interpolates: what the solve knows of the steps before this one.
+    quadratic_run: Array | int = 0
+    may_interpolate: Array | bool = True
+    starts_from_estimate: Array | bool = False
 
 
 class Bracket(NamedTuple):
@@ -59,8 +64,8 @@ class Bracket(NamedTuple):
 
     @property
     def jump(self) -> Array:
-        """A rise that the slopes at the ends deny. A hump would not last as the bracket shrinks."""
-        return contradiction(self.low, self.high)[1]
+        """The `unexplained_rise` between the ends. In a narrow bracket, only noise gives one."""
+        return unexplained_rise(self.low, self.high)
 
     @property
     def shrinks_slowly(self) -> Array:
@@ -100,10 +105,10 @@ def rise(a: Point, b: Point, noise: Array) -> Array:
     return jnp.where(jnp.abs(by_values - by_slopes) <= noise, by_slopes, by_values)
 
 
-def contradiction(a: Point, b: Point) -> tuple[Array, Array]:
-    """Whether the slopes say that φ falls steadily from a to b, and if so, how much it rises."""
-    steady = jnp.abs(b.slope - a.slope) <= -0.5 * a.slope
-    return steady, jnp.where(steady, b.value - a.value, 0)
+def unexplained_rise(a: Point, b: Point) -> Array:
+    """φ(b) − φ(a) if the slope at b is within half of the negative slope at a, and else 0."""
+    falls_steadily = jnp.abs(b.slope - a.slope) <= -0.5 * a.slope
+    return jnp.where(falls_steadily, b.value - a.value, 0)
 
 
 def secant_minimum(a: Point, b: Point) -> Array:
@@ -114,8 +119,8 @@ def secant_minimum(a: Point, b: Point) -> Array:
 def parabola_minimum(a: Point, b: Point, noise: Array) -> Array:
     """The minimiser of the parabola through both values and the slope at a; NaN if it has none."""
     width = b.step - a.step
-    bend = rise(a, b, noise) / width - a.slope
-    return jnp.where(bend > 0, a.step - width * (a.slope / (2 * bend)), jnp.nan)
+    excess = rise(a, b, noise) / width - a.slope
+    return jnp.where(excess > 0, a.step - width * (a.slope / (2 * excess)), jnp.nan)
 
 
 class Curve(NamedTuple):
@@ -134,7 +139,7 @@ class Curve(NamedTuple):
         return jnp.where(a >= 0, 1, root - a) / jnp.where(a >= 0, root + a, 3 * b)
 
     def power_minimum(self) -> Array:
-        """For −u + a uᵖ. After a far overshoot a cubic keeps a third or more; this sees how far."""
+        """For −u + a uᵖ. After a far overshoot it is near 0, where a cubic's is at least 1/3."""
         return self.turn ** (self.excess / (self.excess - self.turn))
 
 

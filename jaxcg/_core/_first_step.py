@@ -9,13 +9,15 @@ from jax import Array
 from jaxcg._core import _vectors
 from jaxcg._core._products import StepProducts
 from jaxcg._validation import Table
-from jaxcg.directions import Heading
+from jaxcg.directions import SearchDirection
 
-_BOLD, _CAUTIOUS = 0.2, 0.01  # The second is Hager and Zhang's.
-_MOST_GROWTH = 10
+# With no earlier step to go by, the first trial changes x by one of these shares of its size.
+_SHARE = 0.2  # Within the trust radius.
+_HAGER_ZHANG_SHARE = 0.01  # Their ψ₀.
+_MOST_GROWTH = 10  # One search changes the expected step by at most this factor.
 
 
-class Past(NamedTuple):
+class LastSearch(NamedTuple):
     """Two steps of the last search, and what followed it."""
 
     first: Array
@@ -23,53 +25,53 @@ class Past(NamedTuple):
     restarted: Array
 
 
-class Opening(NamedTuple):
-    """What is known when there is no earlier step to go by."""
+class Sizes(NamedTuple):
+    """What is known when there is no earlier step to go by, and d is the steepest descent."""
 
-    size: Array  # The max-norm of x.
-    pace: Array  # The max-norm of the direction.
+    x_norm: Array  # ‖x‖∞
+    d_norm: Array  # ‖d‖∞
     value: Array
-    own_size: Array  # In place of `size`, if no unknown is to change by more, relatively, than x.
+    # ‖d‖∞ / max |dᵢ/xᵢ|. A step that changes x by this much changes some unknown by its own size.
+    effective_x_norm: Array
 
 
 class FirstStep(NamedTuple):
     """The first trial with no earlier step to go by, and with one."""
 
-    opening: Callable[[Opening, Heading], Array]
-    following: Callable[[StepProducts, Past, Heading], Array]
-    is_cautious: bool = False  # Whether trials stay near what has been seen. No paper's do.
+    opening: Callable[[Sizes, SearchDirection], Array]
+    following: Callable[[StepProducts, LastSearch, SearchDirection], Array]
+    is_safeguarded: bool = False  # Whether trials keep to a trust radius. No paper's do.
 
 
-def _unit_length(at: Opening, heading: Heading) -> Array:
-    return heading.unit_step
+def _unit_length(sizes: Sizes, direction: SearchDirection) -> Array:
+    return direction.unit_step
 
 
-def _fraction_of_scale(fraction: float) -> Callable[[Opening, Heading], Array]:
-    """Change x by this fraction of its size, or f if x is zero, so that units do not matter."""
+def _share_of_norm(share: float) -> Callable[[Sizes, SearchDirection], Array]:
+    """Change x by this share of its norm, or f if x is zero, so that units do not matter."""
 
-    def opening(at: Opening, heading: Heading) -> Array:
-        by_value = jnp.abs(at.value), -heading.slope
-        change, rate = _vectors.where(at.size > 0, (at.size, at.pace), by_value)
-        return jnp.where(change > 0, fraction * change / rate, 1)
+    def opening(sizes: Sizes, direction: SearchDirection) -> Array:
+        by_x, by_value = (sizes.x_norm, sizes.d_norm), (jnp.abs(sizes.value), -direction.slope)
+        change, rate = _vectors.where(sizes.x_norm > 0, by_x, by_value)
+        return jnp.where(change > 0, share * change / rate, 1)
 
     return opening
 
 
-def _fraction_of_own_scales(at: Opening, heading: Heading) -> Array:
-    """Change no unknown by more than a fraction of its own size, if that changes f by as much.
+def _share_of_each_size(sizes: Sizes, direction: SearchDirection) -> Array:
+    """Change no unknown by more than a share of its own size, or else f by that share of its own.
 
-    An unknown that f hardly feels over its own size is near 0 by chance, and has no scale to keep.
+    An unknown that hardly changes f over its own size is near 0 by chance, so its size is no scale.
     """
-    own = jnp.fmax(at.own_size / at.pace, jnp.abs(at.value) / -heading.slope)
-    return jnp.fmin(
-        _fraction_of_scale(_BOLD)(at, heading), jnp.where(own > 0, _BOLD * own, jnp.inf)
-    )
+    step = jnp.fmax(sizes.effective_x_norm / sizes.d_norm, jnp.abs(sizes.value) / -direction.slope)
+    by_norm = _share_of_norm(_SHARE)(sizes, direction)
+    return jnp.fmin(by_norm, jnp.where(step > 0, _SHARE * step, jnp.inf))
 
 
 def own_sizes(x: Array, g: Array, value: Array) -> Array:
-    """The same scales for all entries of a vector, relative to the largest."""
+    """Each unknown's scale in that sense, max(|xᵢ|, 0.2 |f/gᵢ|), relative to ‖x‖∞ and at most 1."""
     largest = jnp.max(abs(x))
-    sizes = jnp.fmax(abs(x), _BOLD * abs(value) / abs(g)) / largest
+    sizes = jnp.fmax(abs(x), _SHARE * abs(value) / abs(g)) / largest
     return jnp.where(sizes > 0, jnp.minimum(sizes, 1), 1)
 
 
@@ -77,36 +79,37 @@ def _one(*context: object) -> Array:
     return jnp.asarray(1.0)
 
 
-def _same_length(p: StepProducts, past: Past, heading: Heading) -> Array:
-    return past.accepted * jnp.sqrt(p.dd / heading.square)
+def _same_length(p: StepProducts, last: LastSearch, direction: SearchDirection) -> Array:
+    return last.accepted * jnp.sqrt(p.dd / direction.dd)
 
 
-def _same_step(p: StepProducts, past: Past, heading: Heading) -> Array:
-    return past.accepted
+def _same_step(p: StepProducts, last: LastSearch, direction: SearchDirection) -> Array:
+    return last.accepted
 
 
-def _same_decrease(p: StepProducts, past: Past, heading: Heading) -> Array:
+def _same_decrease(p: StepProducts, last: LastSearch, direction: SearchDirection) -> Array:
     """A restart scales CONMIN's direction anew, as a quasi-Newton step."""
-    return jnp.where(past.restarted, 1, past.accepted * p.hd / heading.slope)
+    return jnp.where(last.restarted, 1, last.accepted * p.hd / direction.slope)
 
 
-def _running_mean(p: StepProducts, past: Past, heading: Heading) -> Array:
-    """Exact steps tend to be long and short in turn, so their mean foretells more than the last."""
-    # The step that would have been exact, and not the one taken: it can grow after any search.
+def _running_mean(p: StepProducts, last: LastSearch, direction: SearchDirection) -> Array:
+    """A geometric running mean of the exact steps, which tend to be long and short in turn."""
+    # The secant estimate of the exact step. Unlike the step taken, it can exceed the first trial.
     exact = p.step * (-p.hd / jnp.maximum(p.dy, -p.hd / _MOST_GROWTH))
-    latest = exact * jnp.sqrt(jnp.sqrt(p.dd / heading.square))  # Halfway to keeping its length.
-    return latest * jnp.sqrt(jnp.clip(past.first / latest, 1 / _MOST_GROWTH, _MOST_GROWTH))
+    # The geometric mean of the same α and of the α that gives a step of the same length.
+    latest = exact * jnp.sqrt(jnp.sqrt(p.dd / direction.dd))
+    return latest * jnp.sqrt(jnp.clip(last.first / latest, 1 / _MOST_GROWTH, _MOST_GROWTH))
 
 
 FIRST_STEPS = Table(
     "first step",
     {
-        "adaptive": FirstStep(_fraction_of_own_scales, _running_mean, is_cautious=True),
+        "adaptive": FirstStep(_share_of_each_size, _running_mean, is_safeguarded=True),
         "same-length": FirstStep(_unit_length, _same_length),
-        "hager-zhang": FirstStep(_fraction_of_scale(_CAUTIOUS), _same_step),
+        "hager-zhang": FirstStep(_share_of_norm(_HAGER_ZHANG_SHARE), _same_step),
         "conmin": FirstStep(_unit_length, _same_decrease),
-        "quasi-newton": FirstStep(_fraction_of_scale(_BOLD), _one),
-        "cautious-newton": FirstStep(_fraction_of_own_scales, _one, is_cautious=True),
+        "quasi-newton": FirstStep(_share_of_norm(_SHARE), _one),
+        "cautious-newton": FirstStep(_share_of_each_size, _one, is_safeguarded=True),
         "one": FirstStep(_one, _one),
     },
 )

@@ -1,4 +1,8 @@
-"""The interface of a geometry, with the answers of plain space. They add nothing to a program."""
+"""Where x may be. `Space` is the interface, with the answers of Euclidean space.
+
+On a manifold, `Curved`, a search follows retract(x, α d), and vectors are transported by
+projection. It lies within Euclidean space or a box, whose bounds are on other leaves.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +16,7 @@ from jaxcg._core import _vectors
 from jaxcg._core._preconditioner import Preconditioner
 from jaxcg._core._products import Known, StepProducts
 from jaxcg._core._vectors import Tree
-from jaxcg.directions import Heading, Proposal
+from jaxcg.directions import Proposal, SearchDirection
 
 
 class Ray(NamedTuple):
@@ -20,7 +24,7 @@ class Ray(NamedTuple):
 
     x: Tree
     g: Tree
-    heading: Heading
+    direction: SearchDirection
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +44,7 @@ class Space:
         return x
 
     def excludes(self, x: Tree) -> Array:
-        """Whether x may not be."""
+        """Whether x may not be evaluated."""
         return jnp.bool_(False)
 
     def move(self, x: Tree, v: Tree) -> Tree:
@@ -57,7 +61,7 @@ class Space:
         """The part of v that counts. For v = g, it is the gradient that the solver goes by."""
         return v
 
-    def unheld(self, x: Tree, g: Tree, entries: Tree) -> Tree:
+    def inactive(self, x: Tree, g: Tree, entries: Tree) -> Tree:
         """A number for each unknown, with 0 for those that cannot move at all."""
         return entries
 
@@ -67,13 +71,13 @@ class Space:
 
     # The path of a search.
 
-    def room(self, x: Tree, d: Tree) -> Array | None:
-        """The step at which the path first bends; None if it is always smooth."""
+    def first_breakpoint(self, x: Tree, d: Tree) -> Array | None:
+        """The least step at which an entry meets a bound; None if there are no bounds."""
         return None
 
     def slopes(self, ray: Ray, step: Array, x: Tree, g: Tree) -> tuple[Array, Array]:
         """The slope onwards from this step, which led to x, and the slope at the start to it."""
-        return _vectors.dot(g, ray.heading.d).astype(step.dtype), ray.heading.slope
+        return _vectors.dot(g, ray.direction.d).astype(step.dtype), ray.direction.slope
 
     def estimated(self, interpolated: Tree, evaluated: Tree) -> Tree:
         """The gradient between two evaluations."""
@@ -85,7 +89,7 @@ class Space:
         self, ray: Ray, x: Tree, g: Tree, known: Known, scaling: Preconditioner
     ) -> StepProducts:
         """The products of the step that led to x, with the direction as it was searched."""
-        return StepProducts(x, g, ray.g, ray.heading.d, known, scaling)
+        return StepProducts(x, g, ray.g, ray.direction.d, known, scaling)
 
     def as_taken(self, p: StepProducts, g: Tree, before: Tree) -> StepProducts:
         """The same for the step as it was taken. `before` is its start, or None to do without."""
@@ -114,9 +118,6 @@ class Space:
         return x, jnp.bool_(True)
 
 
-_ROUNDINGS = 64  # How far a caller's `params + updates` may fall from it.
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Curved(Space):
@@ -134,8 +135,10 @@ class Curved(Space):
         return self.move(x, _vectors.zeros_like(x))
 
     def excludes(self, x: Tree) -> Array:
-        offset, size = _vectors.peaks(_vectors.subtract(self.nearest(x), x), x)
-        return self.flat.excludes(x) | ~(offset <= _ROUNDINGS * _vectors.epsilon(x) * size)
+        offset, size = _vectors.max_norms(_vectors.subtract(self.nearest(x), x), x)
+        return self.flat.excludes(x) | ~(
+            offset <= _vectors.SUM_ROUNDINGS * _vectors.epsilon(x) * size
+        )
 
     def move(self, x: Tree, v: Tree) -> Tree:
         return self.flat.nearest(self.retract(x, v))
@@ -146,19 +149,19 @@ class Curved(Space):
     def free(self, x: Tree, g: Tree, v: Tree) -> Tree:
         return self.project(x, self.flat.free(x, g, v))
 
-    def unheld(self, x: Tree, g: Tree, entries: Tree) -> Tree:
-        return self.flat.unheld(x, g, entries)
+    def inactive(self, x: Tree, g: Tree, entries: Tree) -> Tree:
+        return self.flat.inactive(x, g, entries)
 
     def feasible(self, x: Tree, g: Tree, d: Tree) -> Tree:
         return self.project(x, self.flat.feasible(x, g, d))
 
-    def room(self, x: Tree, d: Tree) -> Array | None:
-        return self.flat.room(x, d)
+    def first_breakpoint(self, x: Tree, d: Tree) -> Array | None:
+        return self.flat.first_breakpoint(x, d)
 
     def slopes(self, ray: Ray, step: Array, x: Tree, g: Tree) -> tuple[Array, Array]:
         # The part of g across the manifold may be far the larger. It is taken from both factors,
         # so that its rounding errors do not swamp the slope.
-        return self.flat.slopes(self._carried(ray, x, ray.g), step, x, self.project(x, g))
+        return self.flat.slopes(self._transported(ray, x, ray.g), step, x, self.project(x, g))
 
     def estimated(self, interpolated: Tree, evaluated: Tree) -> Tree:
         return self.flat.estimated(interpolated, evaluated)
@@ -167,7 +170,9 @@ class Curved(Space):
         self, ray: Ray, x: Tree, g: Tree, known: Known, scaling: Preconditioner
     ) -> StepProducts:
         old = self.project(x, self.project(ray.x, ray.g))
-        p = self.flat.products(self._carried(ray, x, old), x, self.project(x, g), known, scaling)
+        p = self.flat.products(
+            self._transported(ray, x, old), x, self.project(x, g), known, scaling
+        )
         return self._with_tangent_descent(p)
 
     def as_taken(self, p: StepProducts, g: Tree, before: Tree) -> StepProducts:
@@ -190,8 +195,8 @@ class Curved(Space):
     def centre(self, x: Tree, half: Tree) -> tuple[Tree, Array]:
         return self.flat.centre(x, half)
 
-    def _carried(self, ray: Ray, x: Tree, g: Tree) -> Ray:
-        return Ray(ray.x, g, ray.heading._replace(d=self.project(x, ray.heading.d)))
+    def _transported(self, ray: Ray, x: Tree, g: Tree) -> Ray:
+        return Ray(ray.x, g, ray.direction._replace(d=self.project(x, ray.direction.d)))
 
     def _with_tangent_descent(self, p: StepProducts) -> StepProducts:
         if not p.precondition.is_identity:

@@ -1,95 +1,143 @@
 """Telling progress from rounding error: how noisy f is, and when a solve can do no more."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core._bracket import Line
-from jaxcg._core._interpolation import TRIALS_FROM_ESTIMATE
-from jaxcg._core._state import Health, Search, Setup, first_that_holds
-from jaxcg._core._status import RETRY, RUNNING, Status
+from jaxcg._core._bracket import Line, Point
+from jaxcg._core._search import USUAL_TRIALS, Search
+from jaxcg._core._status import Status, first_that_holds
+from jaxcg._core._vectors import SUM_ROUNDINGS
 
-ROUNDINGS = 64  # The error of a long sum, in units of its last place.
+NO_FAILURE = 0
+
 _NOISE_MARGIN = 10  # One observed jump in f underestimates the largest.
-_MAX_FAILURES = 3  # Searches in a row without progress.
+_MAX_FAILURES = 3  # The method's direction, the steepest descent, and that with the noise measured.
 _PATIENCE = 500  # Evaluations without progress; as many again as it took to get there are allowed.
-_RECORD = 0.8  # Of the lowest g·g so far. Noise alone would set narrow records without end.
-_FALLING = 1e-3  # A fall in one step, relative to f.
+_NEW_BEST = 0.8  # Of the lowest g·g so far. With 1, noise alone would set new bests without end.
+_FALLING = 1e-3  # A decrease in one step, relative to f, that is far above any rounding.
 _PINNED = 1e-3  # A bracket this narrow, relative to its step, has located what there is to find.
 
 
-def begin(value: Array, gg: Array, nfev: Array) -> Health:
-    """The health at the start of a solve."""
-    return Health(value, jnp.zeros_like(value), value, gg, nfev, jnp.int32(0))
+class Progress(NamedTuple):
+    """What a solve has learned about the accuracy of f and about its own progress."""
+
+    start_value: Array
+    measured_noise: Array  # A small f may be a difference of large terms, and as noisy as they.
+    best_value: Array
+    best_gg: Array
+    best_nfev: Array  # When either of those two last improved.
+    failed_searches: Array  # In a row.
+    failure: Array  # The `Status` with which the descent has given up, or `NO_FAILURE`.
+
+    @property
+    def has_given_up(self) -> Array:
+        """Whether the descent can do no more."""
+        return self.failure != NO_FAILURE
 
 
-def noise(health: Health, value: Array, eps: float) -> Array:
-    """The rounding error in a difference of f near this value."""
-    return jnp.maximum(ROUNDINGS * eps * jnp.abs(value), health.observed_noise)
+def begin(value: Array, gg: Array, nfev: Array) -> Progress:
+    """The record at the start of a solve."""
+    return Progress(
+        value, jnp.zeros_like(value), value, gg, nfev, jnp.int32(0), jnp.int32(NO_FAILURE)
+    )
 
 
-def differs(health: Health, value: Array, remembered: Array, eps: float) -> Array:
+def noise(progress: Progress, value: Array, eps: float) -> Array:
+    """A generous bound on the rounding error in a difference of f near this value."""
+    return jnp.maximum(SUM_ROUNDINGS * eps * jnp.abs(value), progress.measured_noise)
+
+
+def differs(progress: Progress, value: Array, remembered: Array, eps: float) -> Array:
     """Whether a value of f cannot be that of the same objective at the same point."""
-    return ~(jnp.abs(value - remembered) <= noise(health, remembered, eps))
+    return ~(jnp.abs(value - remembered) <= noise(progress, remembered, eps))
 
 
-def ceiling(health: Health, eps: float) -> Array:
+def ceiling(progress: Progress, eps: float) -> Array:
     """The value at the start, to within rounding."""
-    return health.start_value + ROUNDINGS * eps * jnp.abs(health.start_value)
+    return progress.start_value + SUM_ROUNDINGS * eps * jnp.abs(progress.start_value)
 
 
-def judge(
-    setup: Setup, health: Health, line: Line, search: Search, value: Array, gg: Array, nfev: Array
-) -> tuple[Health, Array]:
-    """The health and the status after a search that led to this value and g·g."""
-    low, high, eps = search.bracket.low, search.bracket.high, setup.eps
-    accepted = search.accepted_step > 0
-    failed = ~accepted & (value >= line.start.value - line.noise)
-    failures = jnp.where(failed, health.failures + 1, 0)
+class Arrival(NamedTuple):
+    """A search that has ended, and the iterate that it led to."""
 
-    # A search can fail because f is noisier than assumed. The jump in f across its tiny bracket,
-    # and the decrease that never showed, then measure the noise, up to what rounding could explain.
-    promised = jnp.abs(line.start.slope * line.first_step)
-    plausible = ROUNDINGS * eps * jnp.abs(health.start_value) + eps**0.5 * jnp.abs(value)
-    jump = jnp.clip(_NOISE_MARGIN * jnp.abs(high.value - low.value), promised, plausible)
-    sampled = (
-        ~accepted
-        & (search.trials > TRIALS_FROM_ESTIMATE)
-        & (high.value < jnp.inf)
-        & (high.slope < 0)
+    line: Line
+    search: Search
+    value: Array
+    gg: Array
+    nfev: Array
+
+    @property
+    def predicted_decrease(self) -> Array:
+        """What the slope at the start predicted for the first trial."""
+        return jnp.abs(self.line.start.slope * self.line.first_step)
+
+
+def after_search(before: Progress, now: Arrival, eps: float, is_safeguarded: bool) -> Progress:
+    """The record after one more search."""
+    line, low, high = now.line, now.search.bracket.low, now.search.bracket.high
+    rejected = ~(now.search.accepted_step > 0)
+    failed = rejected & (now.value >= line.start.value - line.noise)
+
+    # A long search that still descends at the far end of its bracket has met noise. The jump in f
+    # across that bracket measures it, and so does the predicted decrease that never showed.
+    has_met_noise = rejected & (now.search.trials > USUAL_TRIALS) & _descends(high)
+    jump = _NOISE_MARGIN * jnp.abs(high.value - low.value)
+    jump = jnp.clip(jump, now.predicted_decrease, _largest_rounding(before, now.value, eps))
+
+    is_lower = now.value < before.best_value - line.noise
+    improves = is_lower | (now.gg < (_NEW_BEST if is_safeguarded else 1) * before.best_gg)
+    progress = before._replace(
+        measured_noise=jnp.maximum(before.measured_noise, jnp.where(has_met_noise, jump, 0)),
+        best_value=jnp.where(is_lower, now.value, before.best_value),
+        best_gg=jnp.where(improves, now.gg, before.best_gg),
+        best_nfev=jnp.where(improves, now.nfev, before.best_nfev),
+        failed_searches=jnp.where(failed, before.failed_searches + 1, 0),
     )
+    return progress._replace(failure=_failure(progress, now, eps))
 
-    lower = value < health.record_value - line.noise
-    progress = lower | (gg < (_RECORD if setup.is_cautious else 1) * health.record_gg)
-    health = Health(
-        start_value=health.start_value,
-        observed_noise=jnp.maximum(health.observed_noise, jnp.where(sampled, jump, 0)),
-        record_value=jnp.where(lower, value, health.record_value),
-        record_gg=jnp.where(progress, gg, health.record_gg),
-        record_nfev=jnp.where(progress, nfev, health.record_nfev),
-        failures=failures,
-    )
 
-    nothing_to_gain = (search.bracket.width <= _PINNED * low.step) | (
-        -line.start.slope * high.step <= plausible
-    )
-    by_rounding = nothing_to_gain & (high.value < jnp.inf) & (search.contradiction <= plausible)
-    is_unbounded = value < -(jnp.abs(line.start.value) + promised) * eps**-2
-    runs_away = search.fell_to_infinity | (is_unbounded & (high.value == jnp.inf))
-    # Along a trough each line has a minimum, and f falls without end all the same.
-    is_far_below = (
-        value < -jnp.where(health.start_value == 0, 1, jnp.abs(health.start_value)) * eps**-2
-    )
-    still_falls = (nfev > _PATIENCE) & (line.start.value - value > _FALLING * jnp.abs(value))
-    has_stagnated = nfev - health.record_nfev > _PATIENCE + health.record_nfev
-    return health, first_that_holds(
-        (~accepted & runs_away, Status.UNBOUNDED),
-        (
-            is_far_below & (still_falls | has_stagnated | (failures >= _MAX_FAILURES)),
-            Status.UNBOUNDED,
-        ),
-        ((failures >= _MAX_FAILURES) & by_rounding, Status.PRECISION_LIMIT),
-        (failures >= _MAX_FAILURES, Status.LINE_SEARCH_FAILED),
+def _descends(point: Point) -> Array:
+    return (point.value < jnp.inf) & (point.slope < 0)
+
+
+def _largest_rounding(progress: Progress, value: Array, eps: float) -> Array:
+    """The most that rounding could explain: that of the start's value, or half the digits of f."""
+    return SUM_ROUNDINGS * eps * jnp.abs(progress.start_value) + eps**0.5 * jnp.abs(value)
+
+
+def _failure(progress: Progress, now: Arrival, eps: float) -> Array:
+    is_stuck = progress.failed_searches >= _MAX_FAILURES
+    has_stagnated = now.nfev - progress.best_nfev > _PATIENCE + progress.best_nfev
+    return first_that_holds(
+        (_is_unbounded(progress, now, eps, is_stuck | has_stagnated), Status.UNBOUNDED),
+        (is_stuck & _rounding_explains(progress, now, eps), Status.PRECISION_LIMIT),
+        (is_stuck, Status.LINE_SEARCH_FAILED),
         (has_stagnated, Status.PRECISION_LIMIT),
-        (failed, RETRY),
-        otherwise=RUNNING,
+        otherwise=NO_FAILURE,
     )
+
+
+def _rounding_explains(progress: Progress, now: Arrival, eps: float) -> Array:
+    """Whether a search failed for want of digits, and not on a wrong gradient or a hole in f."""
+    bracket, rounding = now.search.bracket, _largest_rounding(progress, now.value, eps)
+    has_nothing_to_gain = (bracket.width <= _PINNED * bracket.low.step) | (
+        -now.line.start.slope * bracket.high.step <= rounding
+    )
+    is_consistent = (bracket.high.value < jnp.inf) & (now.search.unexplained_rise <= rounding)
+    return has_nothing_to_gain & is_consistent
+
+
+def _is_unbounded(progress: Progress, now: Arrival, eps: float, has_stopped: Array) -> Array:
+    """Whether f has fallen below −1/eps² times its earlier size, in one search or in all."""
+    start, search = now.line.start, now.search
+    is_far_below = now.value < -(jnp.abs(start.value) + now.predicted_decrease) * eps**-2
+    along_the_line = search.fell_to_infinity | (
+        is_far_below & (search.bracket.high.value == jnp.inf)
+    )
+    # Along a trough each line has a minimum, and f falls without end all the same.
+    size = jnp.where(progress.start_value == 0, 1, jnp.abs(progress.start_value))
+    still_falls = (now.nfev > _PATIENCE) & (start.value - now.value > _FALLING * jnp.abs(now.value))
+    along_a_trough = (now.value < -size * eps**-2) & (still_falls | has_stopped)
+    return (along_the_line & ~(search.accepted_step > 0)) | along_a_trough

@@ -39,7 +39,9 @@ class Preconditioner:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Diagonal(Preconditioner):
+class Diagonal(Preconditioner):
+    """P as its diagonal."""
+
     entries: Tree
     is_identity = False
 
@@ -132,8 +134,13 @@ def build(precondition: Tree, x: Tree) -> Preconditioner:
         return Local(precondition.function)
     if is_function(precondition, x):
         return Function(precondition)
+    return Diagonal(diagonal_entries(precondition, x))
+
+
+def diagonal_entries(precondition: Tree, x: Tree) -> Tree:
+    """A user's diagonal, in the shapes and types of x."""
     try:
-        entries = jax.tree.map(
+        return jax.tree.map(
             lambda leaf, entry: jnp.broadcast_to(jnp.asarray(entry), leaf.shape).astype(leaf.dtype),
             x,
             precondition,
@@ -143,4 +150,3 @@ def build(precondition: Tree, x: Tree) -> Preconditioner:
             "A diagonal given as precondition must have the structure and shapes of x0, "
             f"{_validation.layout(x)}, but has {_validation.layout(precondition)}."
         ) from error
-    return _Diagonal(entries)

@@ -16,9 +16,6 @@ from jaxcg._core import _vectors
 from jaxcg._core._preconditioner import Preconditioner
 from jaxcg._core._vectors import Tree
 
-# A sum or difference within this many roundings of zero carries no information.
-_ROUNDINGS = 4
-
 
 def over(numerator: Array | float, denominator: Array) -> Array:
     """A quotient that is NaN where it does not exist, so that `max` and `min` cannot hide that."""
@@ -57,7 +54,7 @@ class Products:
     @cached_property
     def rounding(self) -> float:
         """The relative error of a product."""
-        return _ROUNDINGS * _vectors.epsilon(self.g)
+        return _vectors.FEW_ROUNDINGS * _vectors.epsilon(self.g)
 
     @cached_property
     def dy(self) -> Array:

@@ -1,121 +1,128 @@
-"""The first part of `advance`: judge one trial, and choose the next. It is all scalars."""
+"""One line search, in scalars alone. It knows nothing of x, or of the solve around it.
 
-import jax
+    search = begin(line)
+    while not search.has_ended:
+        search = take_trial(policy, line, search, Point(search.step, *phi(search.step)))
+
+It ends at `search.best`, which is always its latest evaluation, or else the start. The conditions
+and the choice of trials come from a `LineSearch`; this adds what all of those share.
+"""
+
+import enum
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import _bracket, _interpolation, _noise, _vectors
-from jaxcg._core._bracket import Line, Point
-from jaxcg._core._first_step import Opening
-from jaxcg._core._state import Iteration, Phase, Search, Setup, State, first_that_holds
-from jaxcg._core._vectors import Tree
+from jaxcg._core import _bracket, _interpolation, _vectors
+from jaxcg._core._bracket import Bracket, Line, Point
+from jaxcg._core._status import first_that_holds
+from jaxcg._core._vectors import FEW_ROUNDINGS
+from jaxcg.line_search import LineSearch
 
-REACH = 0.3  # Of the size of x: the longest first trial.
-_TRUST = 2.0  # Or this many times the last step, as a trust region grows.
-_STRIDE = 5.0  # Beyond that, how many times longer a trial may be than the last.
-_FORESIGHT = 0.3  # Or it may go this far towards where a parabola stops fitting.
-_TRIALS_IN_NOISE = 2  # With no tolerance to meet, a search for less than the noise ends early.
-_TRIALS_AT_BENDS = 3  # From then on, a bracket with a bend takes any sufficient decrease.
-_COLLAPSED = 4  # A bracket this many roundings wide has no step left in it.
+# A zoom on a smooth, well-resolved φ seldom needs more trials than this. One that does has been
+# misled: by an interpolated slope at its start, or by noise.
+USUAL_TRIALS = 6
+TRUST_GROWTH = 2.0  # How much a trust radius grows after a good step, as in trust-region methods.
 
-
-def line_from(setup: Setup, at: Iteration) -> Line:
-    """What is known of the search from this iterate before its first trial."""
-    # Steps stay far enough from overflow that x is finite even where f does not depend on it.
-    largest = _vectors.largest(at.x)
-    max_step = jnp.minimum(largest**0.75 * at.heading.unit_step, largest)
-    first_step = at.first_step
-    if setup.method.interpolate:
-        first_step = _interpolation.aim(first_step, at.quadratic_run)
-    return Line(
-        start=Point(jnp.zeros_like(at.f), at.f, at.heading.slope),
-        noise=_noise.noise(at.health, at.f, setup.eps),
-        ceiling=_noise.ceiling(at.health, setup.eps),
-        first_step=first_step,
-        max_step=jnp.minimum(max_step, setup.search.max_step),
-    )
+# Past the trust radius, a trial may be this many times the last, as in Hager and Zhang's
+# bracketing.
+_EXPANSION = 5.0
+# Or it may go this share of the way to where the parabola through the last would stop fitting.
+# Without that, the limit costs 2% of the evaluations in `benchmarks.peers`.
+_SHARE_OF_FIT = 0.3
+_TRIALS_IN_NOISE = 2  # One trial and one interpolation: all that a negligible decrease is worth.
+_TRIALS_AT_BREAKPOINTS = 3  # By then a smooth φ would usually have met the curvature condition.
 
 
-def point(setup: Setup, at: Iteration, step: Array) -> Tree:
-    """The point at this step. At 0 it is x itself, whatever the direction holds."""
-    return _vectors.where(
-        step > 0, setup.space.move(at.x, _vectors.scale(step, at.heading.d)), at.x
-    )
+class Policy(NamedTuple):
+    """The fixed options of a search."""
+
+    conditions: LineSearch
+    accelerate: bool = False  # Whether Andrei's secant step follows an accepted trial.
+    interpolate: bool = False  # Whether one trial on a quadratic may give the minimum.
+    is_safeguarded: bool = False  # Whether to give up where f cannot tell the bracket's ends apart.
+    stops_in_noise: bool = False  # Whether to give up on a decrease that is negligible.
+    has_values: bool = True  # Whether values are evaluated, and not integrated from slopes.
 
 
-def slopes(setup: Setup, at: Iteration, step: Array, g: Tree) -> tuple[Array, Array]:
-    """The slope onwards from this step, where the gradient is g, and the slope at x towards it."""
-    return setup.space.slopes(at.ray, step, point(setup, at, step), g)
+class Stage(enum.IntEnum):
+    """What the step that a search names is for."""
+
+    TRIAL = 0
+    ACCELERATION = 1  # Andrei's secant step from the accepted trial.
+    RETURN = 2  # Only the latest gradient is kept, so an earlier, better trial is evaluated again.
 
 
-def room(setup: Setup, at: Iteration) -> Array | None:
-    """The step at which the path from this iterate first bends."""
-    return jax.tree.map(lambda step: step.astype(at.f.dtype), setup.space.room(at.x, at.heading.d))
+class Search(NamedTuple):
+    """Where a search stands."""
+
+    step: Array  # The one to evaluate next; 0 once it has ended.
+    stage: Array
+    trust_radius: Array  # No trial goes past this step, or far past the longest that descended.
+    negligible: Array  # With `stops_in_noise`, a decrease that is not worth more trials.
+    first_breakpoint: Array | None  # In a box, the step at which an entry first meets its bound.
+    best: Point  # The start, if no trial was better.
+    accepted_step: Array  # The step that met the conditions, before any acceleration; else 0.
+    bracket: Bracket
+    unexplained_rise: Array  # The most that f rose where the slopes said that it fell steadily.
+    fell_to_infinity: Array
+    trials: Array
+    is_interpolated: Array  # Whether the step taken is to be interpolated from `best`.
+    has_ended: Array
 
 
-def budget(setup: Setup, at: Iteration) -> Array:
-    """The evaluations that the search from this iterate may make. One is held back for a look."""
-    return setup.limits.nfev - at.nfev - 1
-
-
-def reach(setup: Setup, at: Iteration, sizes: Opening) -> Array:
-    """The step that changes x by a fraction of its size, given the max-norms of x and of P g.
-
-    An objective with a solver inside may fail for good on a trial that leaps far.
-    """
-    if not setup.is_cautious:
-        return jnp.full_like(at.f, jnp.inf)
-    per_size = jnp.sqrt(at.gg / at.heading.square) / sizes.pace
-    own = jnp.fmax(sizes.own_size * per_size, 2 * abs(at.f) / -at.heading.slope)
-    step = jnp.fmin(REACH * sizes.size * per_size, own)
-    return jnp.where(step > 0, step, jnp.where(sizes.size == 0, at.first_step, jnp.inf))
-
-
-def within_reach(setup: Setup, at: Iteration, sizes: Opening, length: Array) -> Array:
-    """The first trial after a step of this length. Where x tends to 0, its size is no guide."""
-    trusted = _TRUST * length * at.heading.unit_step
-    return jnp.minimum(at.first_step, jnp.fmax(reach(setup, at, sizes), trusted))
-
-
-def begin(line: Line, reach: Array, room: Array | None) -> Search:
-    """A search that names its first trial; with a reach of 0, x itself."""
+def begin(
+    line: Line, trust_radius: Array | float = jnp.inf, first_breakpoint: Array | None = None
+) -> Search:
+    """A search that names its first trial."""
     zero, no = line.start.step, jnp.bool_(False)
     return Search(
-        step=jnp.fmin(jnp.minimum(line.first_step, line.max_step), reach),
-        reach=reach,
+        step=jnp.fmin(jnp.minimum(line.first_step, line.max_step), trust_radius),
+        stage=jnp.int32(Stage.TRIAL),
+        trust_radius=jnp.asarray(trust_radius, zero.dtype),
         negligible=zero,
+        first_breakpoint=first_breakpoint,
         best=line.start,
         accepted_step=zero,
         bracket=_bracket.open_bracket(line.start),
-        contradiction=zero,
-        steady_step=zero,
+        unexplained_rise=zero,
         fell_to_infinity=no,
         trials=jnp.int32(0),
-        sufficed=no,
+        is_interpolated=no,
         has_ended=no,
-        room=room,
     )
 
 
-def judge(setup: Setup, state: State, seen: Point, chord_slope: Array) -> State:
-    """Take in the value and the slope at the point that the state names."""
-    line, now = line_from(setup, state.at), state.search
+def take_trial(
+    policy: Policy, line: Line, search: Search, seen: Point, chord_slope: Array | None = None
+) -> Search:
+    """Take in φ and φ′ at `search.step`, and end the search or name its next step.
+
+    In a box, `chord_slope` is the slope at the start along the straight line to the trial.
+    """
     trial = _finite_or_too_high(seen)
-    now = _take_note(line, now, seen, trial)
-
-    now, accepted = _try(setup, state, line, now, trial, chord_slope)
-    better = accepted | (trial.value < now.best.value) | state.is_in(Phase.RETURN)
-    if setup.method.accelerate:
-        better |= state.is_in(Phase.ACCELERATION) & _is_no_worse(line, now.best, trial)
-    best = _vectors.where(state.is_on_line, _vectors.where(better, trial, now.best), seen)
-
-    phase = _next_phase(setup, state, line, now, trial, accepted)
-    is_there = (phase == Phase.RETURN.value) & (better | (now.best.step == 0))
-    now = now._replace(best=best, has_ended=is_there | ~state.is_on_line)
-    step = jnp.where(now.has_ended, 0, _next_step(setup, line, now, phase))
-    return state._replace(
-        search=now._replace(step=step), phase=jnp.where(state.is_on_line, phase, state.phase)
+    search = search._replace(
+        trials=search.trials + 1,
+        unexplained_rise=jnp.maximum(
+            search.unexplained_rise, _bracket.unexplained_rise(line.start, trial)
+        ),
+        fell_to_infinity=search.fell_to_infinity | (seen.value == -jnp.inf),
     )
+    search, accepted = _test_conditions(policy, line, search, trial, chord_slope)
+
+    is_best = accepted | (trial.value < search.best.value) | (search.stage == Stage.RETURN.value)
+    if policy.accelerate:
+        is_no_worse = _bracket.rise(search.best, trial, line.noise) <= 0
+        is_no_worse &= trial.value <= line.ceiling
+        is_best |= (search.stage == Stage.ACCELERATION.value) & is_no_worse
+
+    stage = _next_stage(policy, line, search, trial, accepted)
+    has_ended = (stage == Stage.RETURN.value) & (is_best | (search.best.step == 0))
+    search = search._replace(
+        best=_vectors.where(is_best, trial, search.best), stage=stage, has_ended=has_ended
+    )
+    return search._replace(step=jnp.where(has_ended, 0, _next_step(policy, line, search)))
 
 
 def _finite_or_too_high(point: Point) -> Point:
@@ -125,102 +132,94 @@ def _finite_or_too_high(point: Point) -> Point:
     )
 
 
-def _take_note(line: Line, now: Search, seen: Point, trial: Point) -> Search:
-    """Count the trial, and keep the evidence from which a failure is explained."""
-    steady, contradiction = _bracket.contradiction(line.start, trial)
-    return now._replace(
-        trials=now.trials + 1,
-        contradiction=jnp.maximum(now.contradiction, contradiction),
-        steady_step=jnp.maximum(now.steady_step, jnp.where(steady, trial.step, 0)),
-        fell_to_infinity=now.fell_to_infinity | (seen.value == -jnp.inf),
-    )
-
-
-def _try(
-    setup: Setup, state: State, line: Line, now: Search, trial: Point, chord_slope: Array
+def _test_conditions(
+    policy: Policy, line: Line, search: Search, trial: Point, chord_slope: Array | None
 ) -> tuple[Search, Array]:
-    """Put a trial of the search proper to its conditions, and narrow the bracket."""
-    searching, sufficed = state.is_in(Phase.TRIAL), jnp.bool_(False)
-    if setup.method.interpolate:
-        sufficed = searching & _interpolation.applies(state.at.quadratic_run, line, trial)
-    is_enough = jnp.bool_(False)
-    if now.room is not None:
-        sufficed &= _interpolation.FURTHEST * trial.step < now.room
-        line, is_enough = _past_bends(setup, line, now, trial, chord_slope)
-    accepted = sufficed | (searching & (is_enough | setup.search.accepts(line, trial, now.trials)))
-    narrowed = setup.search.narrow(line, now.bracket, trial, now.trials)
-    return now._replace(
-        accepted_step=jnp.where(accepted, trial.step, now.accepted_step),
-        bracket=_vectors.where(searching, narrowed, now.bracket),
-        sufficed=sufficed,
+    """The search with its bracket narrowed by this trial, and whether the trial is accepted."""
+    is_trial = search.stage == Stage.TRIAL.value
+    is_interpolated = is_enough = jnp.bool_(False)
+    if policy.interpolate:
+        is_interpolated = is_trial & _interpolation.applies(line, trial)
+    if search.first_breakpoint is not None:
+        assert chord_slope is not None
+        is_interpolated &= _interpolation.FURTHEST * trial.step < search.first_breakpoint
+        # An entry that has stopped on its bound gives none of the decrease that its slope
+        # predicted. So decrease is measured against the chord, as in gradient projection.
+        slope = jnp.where(chord_slope < 0, chord_slope, line.start.slope)
+        line = line._replace(start=line.start._replace(slope=slope))
+        is_enough = _decrease_is_enough(policy, line, search, trial)
+    meets_conditions = policy.conditions.accepts(line, trial, search.trials)
+    accepted = is_interpolated | (is_trial & (is_enough | meets_conditions))
+    narrowed = policy.conditions.narrow(line, search.bracket, trial, search.trials)
+    return search._replace(
+        accepted_step=jnp.where(accepted, trial.step, search.accepted_step),
+        bracket=_vectors.where(is_trial, narrowed, search.bracket),
+        is_interpolated=is_interpolated,
     ), accepted
 
 
-def _past_bends(
-    setup: Setup, line: Line, now: Search, trial: Point, chord_slope: Array
-) -> tuple[Line, Array]:
-    """The line by which a trial in a box is judged, and whether its decrease alone is enough."""
-    assert now.room is not None
-    # An entry that has stopped on a bound cannot keep what its slope promised.
-    slope = jnp.where(chord_slope < 0, chord_slope, line.start.slope)
-    line = line._replace(start=line.start._replace(slope=slope))
-    # At a bend the slope jumps, and no step need meet a curvature condition.
-    has_bend = now.bracket.is_closed & (now.bracket.high.step > now.room)
-    is_lowest = _bracket.rise(now.best, trial, line.noise) <= 0
-    turns_up = (trial.step == now.room) & (trial.slope >= 0)
-    is_due = turns_up | (has_bend & (now.trials >= _TRIALS_AT_BENDS))
-    return line, is_due & is_lowest & setup.search.decreases(line, trial)
+def _decrease_is_enough(policy: Policy, line: Line, search: Search, trial: Point) -> Array:
+    """φ′ jumps at a breakpoint, so there may be no step that meets a curvature condition."""
+    bracket, kink = search.bracket, search.first_breakpoint
+    assert kink is not None
+    holds_a_breakpoint = bracket.is_closed & (bracket.high.step > kink)
+    turns_up_there = (trial.step == kink) & (trial.slope >= 0)
+    is_due = turns_up_there | (holds_a_breakpoint & (search.trials >= _TRIALS_AT_BREAKPOINTS))
+    is_lowest = _bracket.rise(search.best, trial, line.noise) <= 0
+    return is_due & is_lowest & policy.conditions.decreases(line, trial)
 
 
-def _is_no_worse(line: Line, best: Point, trial: Point) -> Array:
-    return (_bracket.rise(best, trial, line.noise) <= 0) & (trial.value <= line.ceiling)
+def _next_stage(policy: Policy, line: Line, search: Search, trial: Point, accepted: Array) -> Array:
+    allowed = line.evaluations_left
+    if policy.interpolate:  # An interpolated start is in doubt only once f has failed to fall.
+        is_in_doubt = line.starts_from_estimate & search.bracket.is_closed
+        allowed = jnp.where(is_in_doubt, jnp.minimum(allowed, USUAL_TRIALS), allowed)
+    # One evaluation is kept for the return to the best trial.
+    gives_up = search.trials >= jnp.minimum(policy.conditions.max_trials, allowed - 1)
+    gives_up |= _is_hopeless(policy, line, search)
+    cases = [((search.stage == Stage.TRIAL.value) & ~accepted & ~gives_up, Stage.TRIAL)]
+    if policy.accelerate:
+        is_convex = trial.slope > line.start.slope
+        cases.append((accepted & is_convex & (search.trials + 2 <= allowed), Stage.ACCELERATION))
+    return first_that_holds(*cases, otherwise=Stage.RETURN)
 
 
-def _next_phase(
-    setup: Setup, state: State, line: Line, now: Search, trial: Point, accepted: Array
-) -> Array:
-    allowed, low, high = budget(setup, state.at), now.bracket.low, now.bracket.high
-    if setup.method.interpolate:  # While f falls as the estimate said, nothing speaks against it.
-        is_suspect = state.at.interpolated & now.bracket.is_closed
-        allowed = jnp.where(
-            is_suspect, jnp.minimum(allowed, _interpolation.TRIALS_FROM_ESTIMATE), allowed
-        )
-    exhausted = (
-        (now.trials >= jnp.minimum(setup.search.max_trials, allowed - 1))  # One for the return.
-        | (now.bracket.width <= _COLLAPSED * float(jnp.finfo(low.step.dtype).eps) * low.step)
-        | (low.step >= line.max_step)
-    )
-    if setup.is_cautious:  # If f cannot tell the ends apart, shorter steps will show no more.
-        is_unresolved = (high.value == low.value) & (high.slope < 0)
-        exhausted |= is_unresolved & (now.trials > _interpolation.TRIALS_FROM_ESTIMATE)
-    if setup.ends_by_curvature:
-        most_to_gain = -jnp.minimum(line.start.slope, low.slope) * now.bracket.width
-        exhausted |= (now.trials >= _TRIALS_IN_NOISE) & (most_to_gain < now.negligible)
-        is_noise = most_to_gain < now.bracket.jump
-        exhausted |= is_noise & (now.trials > _interpolation.TRIALS_FROM_ESTIMATE)
-    cases = [(state.is_in(Phase.TRIAL) & ~accepted & ~exhausted, Phase.TRIAL)]
-    if setup.method.accelerate:
-        leaps = accepted & (trial.slope > line.start.slope) & (now.trials + 2 <= allowed)
-        cases.append((leaps, Phase.ACCELERATION))
-    return first_that_holds(*cases, otherwise=Phase.RETURN)
+def _is_hopeless(policy: Policy, line: Line, search: Search) -> Array:
+    """Whether the bracket has no step left in it, or none that could be seen to be better."""
+    bracket, low, high = search.bracket, search.bracket.low, search.bracket.high
+    has_collapsed = bracket.width <= FEW_ROUNDINGS * _vectors.epsilon(low.step) * low.step
+    is_hopeless = has_collapsed | (low.step >= line.max_step)
+    is_long = search.trials > USUAL_TRIALS
+    if policy.is_safeguarded:
+        is_hopeless |= is_long & (high.value == low.value) & (high.slope < 0)
+    if policy.stops_in_noise:
+        largest_decrease = -jnp.minimum(line.start.slope, low.slope) * bracket.width
+        is_hopeless |= (search.trials >= _TRIALS_IN_NOISE) & (largest_decrease < search.negligible)
+        is_hopeless |= is_long & (largest_decrease < bracket.jump)
+    return is_hopeless
 
 
-def _next_step(setup: Setup, line: Line, now: Search, phase: Array) -> Array:
-    step = setup.search.next_trial(line, now.bracket, now.trials)
-    seen = jnp.maximum(now.bracket.low.step, now.step)
-    if setup.has_values:
-        stride = _STRIDE * jnp.maximum(1, seen / now.reach)  # Far minima are reached in few trials.
-        furthest = jnp.maximum(
-            stride * seen, _FORESIGHT * _interpolation.horizon(line, now.bracket.low)
-        )
-    else:  # Slopes at its ends say little of a long step, and cannot show that a parabola fits.
-        furthest = _TRUST * seen
-    step = jnp.minimum(step, jnp.maximum(now.reach, furthest))
-    if now.room is not None:
-        # Stopping just short of the first bend would bring an entry ever nearer to its bound.
-        stops_short = (step < now.room) & (now.room < now.bracket.high.step)
-        step = jnp.where(now.bracket.is_closed & stops_short, now.room, step)
-    if setup.method.accelerate:
-        leap = _bracket.secant_minimum(line.start, now.best)
-        step = jnp.where(phase == Phase.ACCELERATION.value, leap, step)
-    return jnp.where(phase == Phase.RETURN.value, now.best.step, jnp.minimum(step, line.max_step))
+def _next_step(policy: Policy, line: Line, search: Search) -> Array:
+    bracket = search.bracket
+    step = policy.conditions.next_trial(line, bracket, search.trials)
+    step = jnp.minimum(step, jnp.maximum(search.trust_radius, _furthest(policy, line, search)))
+    if (kink := search.first_breakpoint) is not None:
+        # Trials just short of it would bring an entry ever nearer to its bound, but never onto it.
+        stops_short = (step < kink) & (kink < bracket.high.step)
+        step = jnp.where(bracket.is_closed & stops_short, kink, step)
+    if policy.accelerate:
+        secant = _bracket.secant_minimum(line.start, search.best)
+        step = jnp.where(search.stage == Stage.ACCELERATION.value, secant, step)
+    step = jnp.minimum(step, line.max_step)
+    return jnp.where(search.stage == Stage.RETURN.value, search.best.step, step)
+
+
+def _furthest(policy: Policy, line: Line, search: Search) -> Array:
+    """How far the trials so far let the next one go beyond the trust radius."""
+    longest = jnp.maximum(search.bracket.low.step, search.step)
+    if not policy.has_values:  # Slopes alone cannot show that a parabola fits.
+        return TRUST_GROWTH * longest
+    # The factor itself grows past the radius, so that a distant minimum takes few trials.
+    expansion = _EXPANSION * jnp.maximum(1, longest / search.trust_radius)
+    by_fit = _SHARE_OF_FIT * _interpolation.range_of_fit(line, search.bracket.low)
+    return jnp.maximum(expansion * longest, by_fit)

@@ -1,8 +1,6 @@
-"""All that a solve remembers between two evaluations.
+"""What stays fixed during a solve, and what it remembers between two evaluations.
 
-`Iteration` and `Health` are stored under the names and in the order of their fields, in `res.state`
-and in the optax states, and `stepwise_cg` stores a `Search` and a `Reading` too. Changing any of
-these is a new version of those formats.
+These records are never stored, and may change freely: `_compat` copies them to frozen ones.
 """
 
 import enum
@@ -10,152 +8,19 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core._bracket import Bracket, Point
 from jaxcg._core._first_step import FIRST_STEPS
 from jaxcg._core._geometry import Ray, Space
+from jaxcg._core._noise import Progress
 from jaxcg._core._preconditioner import Preconditioner
+from jaxcg._core._search import Policy, Search
 from jaxcg._core._vectors import Tree
 from jaxcg.beta import Rule
-from jaxcg.directions import Conjugate, Direction, Heading
-from jaxcg.line_search import LineSearch
+from jaxcg.directions import Conjugate, Direction, SearchDirection
 from jaxcg.methods import Method, direction_of, search_of
 
-
-class Phase(enum.IntEnum):
-    """Why the point that a state names is to be evaluated."""
-
-    # On the search line.
-    TRIAL = 0
-    ACCELERATION = 1  # Andrei's secant step from the accepted trial.
-    RETURN = 2  # Only the latest gradient is kept, so an earlier, better trial is evaluated again.
-    # At x itself.
-    START = 3  # Nothing is known of the objective.
-    RESUMPTION = 4  # The objective may have changed since the state was stored.
-    CHECK = 5  # The estimates at x are in doubt: the evaluation replaces them.
-    LOOK = 6  # Only the caller wants it: the estimates stay, so looking changes no iterate.
-    DONE = 7
-
-
-class Health(NamedTuple):
-    """What a solve has learned about the accuracy of f and about its own progress."""
-
-    start_value: Array
-    observed_noise: Array  # A small f may be a difference of large terms, and as noisy as they.
-    record_value: Array
-    record_gg: Array
-    record_nfev: Array
-    failures: Array
-
-
-class Iteration(NamedTuple):
-    """All that one iteration hands to the next."""
-
-    x: Tree
-    f: Array
-    g: Tree  # The direction of steepest ascent: for complex x, the conjugate of JAX's gradient.
-    gg: Array
-    heading: Heading
-    first_step: Array
-    memory: Any
-    age: Array  # Steps since the last restart.
-    last_step: Array
-    interpolated: Array  # Whether f and g are estimates.
-    quadratic_run: Array
-    health: Health
-    nit: Array
-    nfev: Array
-    status: Array
-
-    @property
-    def ray(self) -> Ray:
-        """What the path of the next search depends on."""
-        return Ray(self.x, self.g, self.heading)
-
-
-class Search(NamedTuple):
-    """Where the search from `Iteration.x` stands. An evaluation at x is a search of one trial."""
-
-    step: Array  # The one to evaluate next.
-    reach: Array  # No trial goes past this, or far past the longest that has descended.
-    negligible: Array  # A search that can gain no more than this ends early.
-    best: Point  # The start, if no trial was better.
-    accepted_step: Array  # The step that met the conditions, before any acceleration; else 0.
-    bracket: Bracket
-    contradiction: Array  # The most that f rose where slopes said it fell steadily.
-    steady_step: Array  # The longest such step.
-    fell_to_infinity: Array
-    trials: Array
-    sufficed: Array  # Whether the step is to be interpolated from `best`.
-    has_ended: Array
-    room: Array | None = None  # In a box, the step at which the path first bends.
-
-
-class Checks(NamedTuple):
-    """What the latest check by curvature found, and what all have cost. See `_ending`."""
-
-    jitter: Array  # The noise in f that the last search met, if it failed.
-    value: Array
-    gain: Array
-    threshold: Array  # With a small gradient, the next is due when no more than this is promised.
-    went_down: Array  # Whether its probe was along negative curvature.
-    nfev: Array  # When it was made.
-    nhev: Array
-    is_flat: Array
-
-
-class Reading(NamedTuple):
-    """What the caller is told about `Iteration.x`."""
-
-    value: Array
-    norm: Array  # Of the gradient, as the stopping test measures it.
-    initial_norm: Array  # What rtol is relative to.
-    is_latest: Array  # Whether the latest evaluation was made there.
-
-
-class State(NamedTuple):
-    """A solve. It names the point `at.x + search.step * at.heading.d`."""
-
-    at: Iteration
-    search: Search
-    reading: Reading
-    phase: Array
-    status: Array
-    checks: Checks | None = None  # Only with no tolerance given.
-
-    @property
-    def is_running(self) -> Array:
-        """Whether it wants more evaluations."""
-        # Either test would do. On a loop whose test reads one scalar, XLA spends half a second
-        # looking for a trip count.
-        return (self.phase != Phase.DONE.value) & (self.status < 0)
-
-    @property
-    def is_searching(self) -> Array:
-        """Whether it wants another evaluation before it has anything to conclude."""
-        return self.is_running & ~self.search.has_ended
-
-    @property
-    def is_on_line(self) -> Array:
-        """Whether a line search is under way."""
-        return self.phase <= Phase.RETURN.value
-
-    def is_in(self, phase: Phase) -> Array:
-        """Whether it is in this phase."""
-        return self.phase == phase.value
-
-
-def first_that_holds(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
-    """The status or phase of the first case whose condition holds."""
-    code = jnp.asarray(otherwise, jnp.int32)
-    for condition, outcome in reversed(cases):
-        code = jnp.where(condition, jnp.asarray(outcome, jnp.int32), code)
-    return code
-
-
-NO_LIMIT = 2**30  # Counts are int32.
+NO_LIMIT = 2**30  # Counts are int32, and a limit may be added to one.
 
 
 class Limits(NamedTuple):
@@ -175,11 +40,11 @@ class Setup:
     Attributes:
         beta: What the method's rule takes at run time: nothing, a dict of its traced options, or a
             user's rule as a pytree that can be called.
-        origin: The start, for a method that interpolates and may have to go back there.
+        origin: x at the beginning of the call. A method that interpolates may go back there.
         eps: The coarsest rounding among x and f.
         norm: The order of the stopping test's norm.
-        looks: Whether every iterate must be evaluated, for a callback.
-        ends_by_curvature: Whether no tolerance was given, so that `_ending` decides.
+        reports_each_iterate: Whether every iterate must be evaluated, for a callback.
+        ends_by_curvature: Whether no tolerance was given, so that the check decides.
         has_values: Whether f is evaluated, and not estimated from slopes.
     """
 
@@ -191,24 +56,116 @@ class Setup:
     method: Method = field(metadata={"static": True})
     eps: float = field(metadata={"static": True})
     norm: float = field(metadata={"static": True})
-    looks: bool = field(metadata={"static": True})
+    reports_each_iterate: bool = field(metadata={"static": True})
     ends_by_curvature: bool = field(metadata={"static": True})
     has_values: bool = field(default=True, metadata={"static": True})
 
     @property
-    def direction(self) -> Direction:
-        """The method's direction, with what it takes at run time."""
+    def direction_rule(self) -> Direction:
+        """What proposes the method's directions, with the options that it takes at run time."""
         if isinstance(self.beta, dict):
             assert isinstance(self.method.direction, Rule)
             return Conjugate(self.method.direction.with_options(**self.beta))
         return direction_of(self.method) if self.beta is None else Conjugate(self.beta)
 
     @property
-    def is_cautious(self) -> bool:
+    def is_safeguarded(self) -> bool:
         """Whether searches have jaxcg's own safeguards, which would change a paper's steps."""
-        return FIRST_STEPS[self.method.first_step].is_cautious
+        return FIRST_STEPS[self.method.first_step].is_safeguarded
 
     @property
-    def search(self) -> LineSearch:
-        """The method's line search."""
-        return search_of(self.method)
+    def policy(self) -> Policy:
+        """How the method searches along a line."""
+        return Policy(
+            conditions=search_of(self.method),
+            accelerate=self.method.accelerate,
+            interpolate=self.method.interpolate,
+            is_safeguarded=self.is_safeguarded,
+            stops_in_noise=self.ends_by_curvature,
+            has_values=self.has_values,
+        )
+
+
+class Phase(enum.IntEnum):
+    """Why the point that a state names is to be evaluated. docs/architecture.md has a diagram."""
+
+    SEARCH = 0  # It is a trial of the line search. In the next four, it is x itself.
+    START = 1  # Nothing is known of the objective yet.
+    RESUME = 2  # The objective may have changed since the state was stored.
+    REFRESH = 3  # f and g at x are in doubt, and the evaluation replaces them.
+    REPORT = 4  # Only the caller wants it. Interpolated f and g stay, so no iterate changes.
+    CHECK = 5  # The driver is to check the curvature.
+    DONE = 6
+
+
+class Iteration(NamedTuple):
+    """All that one iteration hands to the next."""
+
+    x: Tree
+    f: Array
+    g: Tree  # The direction of steepest ascent: for complex x, the conjugate of JAX's gradient.
+    gg: Array
+    is_interpolated: Array  # Whether f and g were estimated from the ends of the last search.
+    direction: SearchDirection
+    first_step: Array  # The first trial along it.
+    must_restart: Array  # The direction is unusable, and gives way to −g once g is evaluated.
+    memory: Any  # What a quasi-Newton direction has learned.
+    age: Array  # Steps since the last restart.
+    last_step: Array
+    quadratic_run: Array  # Steps in a row along which f was quadratic.
+    may_interpolate: Array  # False once an interpolated point has proved bad.
+    progress: Progress
+    nit: Array
+    nfev: Array
+
+    @property
+    def ray(self) -> Ray:
+        """What the path of the next search depends on."""
+        return Ray(self.x, self.g, self.direction)
+
+
+class Checks(NamedTuple):
+    """What the latest check by curvature found, and what all have cost. See `_ending`."""
+
+    jitter: Array  # The noise in f that the last search met, if it failed.
+    value: Array
+    gain: Array
+    threshold: Array  # With a small gradient, the next is due when no more than this is promised.
+    went_down: Array  # Whether its probe was along negative curvature.
+    nfev: Array  # When it was made.
+    nhev: Array
+    is_flat: Array
+
+
+class Report(NamedTuple):
+    """What the caller is told about `Iteration.x`."""
+
+    value: Array
+    norm: Array  # Of the gradient, as the stopping test measures it.
+    initial_norm: Array  # What rtol is relative to.
+    is_evaluated: Array  # Whether these come from the latest evaluation, which was made at x.
+
+
+class State(NamedTuple):
+    """A solve. It names the point `iterate.x + search.step * iterate.direction.d`."""
+
+    iterate: Iteration
+    search: Search  # Outside `Phase.SEARCH`, it only carries the evaluation to `conclude`.
+    report: Report
+    phase: Array
+    status: Array  # It has no meaning before `Phase.DONE`.
+    checks: Checks | None = None  # Only with no tolerance given.
+
+    @property
+    def is_running(self) -> Array:
+        """Whether it wants more evaluations."""
+        return self.phase < Phase.CHECK.value
+
+    @property
+    def is_searching(self) -> Array:
+        """Whether it wants another evaluation before it has anything to conclude."""
+        return self.is_running & ~self.search.has_ended
+
+    def is_in(self, phase: Phase) -> Array:
+        """Whether it is in this phase."""
+        return self.phase == phase.value

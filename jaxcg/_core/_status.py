@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """Why a solve ended. `res.status` is an integer array that compares with these."""
@@ -28,10 +31,12 @@ class Status(enum.IntEnum):
     """Traced bounds hold NaN, or leave no room for x. Bounds that are not traced raise instead."""
 
 
-# Inside the loop only.
-RUNNING = -1
-RETRY = -2  # Restart from the steepest descent, once the gradient is a true one.
-SUSPENDED = -3  # With the phase DONE: the driver is to check the curvature.
+def first_that_holds(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
+    """The status or phase of the first case whose condition holds."""
+    code = jnp.asarray(otherwise, jnp.int32)
+    for condition, outcome in reversed(cases):
+        code = jnp.where(condition, jnp.asarray(outcome, jnp.int32), code)
+    return code
 
 
 FLAT = (

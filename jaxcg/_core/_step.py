@@ -1,22 +1,28 @@
-"""From one iterate to the next: move, turn to a new direction, or restart.
+"""The ways in which an iterate changes: a step, an evaluation at x, a restart.
 
-These functions work on scalars. They leave x and g to the caller, and name d by a `Blend`.
+These functions work on scalars. They leave x and g to the caller, and name d by a `Combination`.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import _interpolation, _noise, _vectors
+from jaxcg._core import _interpolation, _noise, _search, _vectors
 from jaxcg._core._bracket import Line, Point
-from jaxcg._core._first_step import FIRST_STEPS, Opening, Past
+from jaxcg._core._first_step import FIRST_STEPS, LastSearch, Sizes
 from jaxcg._core._products import Known, StepProducts, finite_or
-from jaxcg._core._state import Iteration, Search, Setup
-from jaxcg._core._status import RETRY, RUNNING, Status
+from jaxcg._core._search import Search
+from jaxcg._core._state import Iteration, Setup
+from jaxcg._core._status import Status
 from jaxcg._core._vectors import Tree
-from jaxcg.directions import Direction, Heading, steepest
+from jaxcg.directions import Direction, SearchDirection, steepest
+
+# The trust radius, as a share of the size of x. Below 1, so that a first trial cannot take an
+# unknown through 0, where logarithms, roots and quotients have their edges.
+TRUSTED_SHARE = 0.3
 
 
-def blank(direction: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
+def blank(rule: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
     """An iterate at x that has yet to be evaluated. Scalars have this dtype."""
     zero, count, zeros = jnp.zeros((), dtype), jnp.int32(0), _vectors.zeros_like(x)
     return Iteration(
@@ -24,117 +30,201 @@ def blank(direction: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
         f=zero,
         g=zeros,
         gg=zero,
-        heading=Heading(zeros, zero, zero),
+        is_interpolated=jnp.bool_(False),
+        direction=SearchDirection(zeros, zero, zero),
         first_step=zero,
-        memory=direction.empty_memory(x, dtype),
+        must_restart=jnp.bool_(True),
+        memory=rule.empty_memory(x, dtype),
         age=count,
         last_step=zero,
-        interpolated=jnp.bool_(False),
         quadratic_run=count,
-        health=_noise.begin(zero, zero, count),
+        may_interpolate=jnp.bool_(True),
+        progress=_noise.begin(zero, zero, count),
         nit=count,
         nfev=count,
-        status=jnp.int32(RETRY),
     )
 
 
-def products(setup: Setup, at: Iteration, line: Line, end: Point, x: Tree, g: Tree) -> StepProducts:
+# The line from an iterate.
+
+
+def point(setup: Setup, iterate: Iteration, step: Array) -> Tree:
+    """The point at this step. At 0 it is x itself, whatever the direction holds."""
+    moved = setup.space.move(iterate.x, _vectors.scale(step, iterate.direction.d))
+    return _vectors.where(step > 0, moved, iterate.x)
+
+
+def slopes(setup: Setup, iterate: Iteration, step: Array, g: Tree) -> tuple[Array, Array]:
+    """The slope onwards from this step, where the gradient is g, and the slope at x towards it."""
+    return setup.space.slopes(iterate.ray, step, point(setup, iterate, step), g)
+
+
+def first_breakpoint(setup: Setup, iterate: Iteration) -> Array | None:
+    """The step at which an entry first meets its bound."""
+    step = setup.space.first_breakpoint(iterate.x, iterate.direction.d)
+    return jax.tree.map(lambda step: step.astype(iterate.f.dtype), step)
+
+
+def evaluations_left(setup: Setup, iterate: Iteration) -> Array:
+    """Those that a search may make. One is held back for the point where the solve ends."""
+    return setup.limits.nfev - iterate.nfev - 1
+
+
+def line(setup: Setup, iterate: Iteration) -> Line:
+    """What is known of the search from this iterate before its first trial."""
+    # Steps stay far enough from overflow that x is finite even where f does not depend on it.
+    largest = _vectors.largest(iterate.x)
+    max_step = jnp.minimum(largest**0.75 * iterate.direction.unit_step, largest)
+    first_step = iterate.first_step
+    if setup.method.interpolate:
+        first_step = _interpolation.first_trial(first_step, iterate.quadratic_run)
+    return Line(
+        start=Point(jnp.zeros_like(iterate.f), iterate.f, iterate.direction.slope),
+        first_step=first_step,
+        max_step=jnp.minimum(max_step, setup.policy.conditions.max_step),
+        noise=_noise.noise(iterate.progress, iterate.f, setup.eps),
+        ceiling=_noise.ceiling(iterate.progress, setup.eps),
+        evaluations_left=evaluations_left(setup, iterate),
+        quadratic_run=iterate.quadratic_run,
+        may_interpolate=iterate.may_interpolate,
+        starts_from_estimate=iterate.is_interpolated,
+    )
+
+
+def trust_radius(setup: Setup, iterate: Iteration, sizes: Sizes) -> Array:
+    """The longest step that a first trial may take.
+
+    An objective with a solver inside may fail for good on a trial that leaps far. So x may change
+    by a share of its max-norm, and no single unknown by more than its own size. The second limit is
+    waived up to the step that would bring f to 0, since an unknown may be near 0 by chance.
+    """
+    if not setup.is_safeguarded:
+        return jnp.full_like(iterate.f, jnp.inf)
+    # The step that changes x by 1 in the max-norm, if d is shaped as P g is.
+    unit_step = jnp.sqrt(iterate.gg / iterate.direction.dd) / sizes.d_norm
+    to_zero = 2 * abs(iterate.f) / -iterate.direction.slope
+    by_entries = jnp.fmax(sizes.effective_x_norm * unit_step, to_zero)
+    step = jnp.fmin(TRUSTED_SHARE * sizes.x_norm * unit_step, by_entries)
+    return jnp.where(step > 0, step, jnp.where(sizes.x_norm == 0, iterate.first_step, jnp.inf))
+
+
+def trusted_newton_step(setup: Setup, iterate: Iteration, sizes: Sizes, length: Array) -> Array:
+    """The first trial along a quasi-Newton direction, after a step of this length.
+
+    Where x tends to 0 its size is no guide, so the radius is at least twice the last step.
+    """
+    grown = _search.TRUST_GROWTH * length * iterate.direction.unit_step
+    return jnp.minimum(iterate.first_step, jnp.fmax(trust_radius(setup, iterate, sizes), grown))
+
+
+# From one iterate to the next.
+
+
+def products(
+    setup: Setup, iterate: Iteration, line: Line, end: Point, x: Tree, g: Tree
+) -> StepProducts:
     """The products of the step to `end`, which is the point x with the gradient g."""
     known = Known(
         step=end.step,
         gd=end.slope,
-        hd=at.heading.slope,
-        hh=at.gg,
-        dd=at.heading.square,
+        hd=iterate.direction.slope,
+        hh=iterate.gg,
+        dd=iterate.direction.dd,
         f_new=end.value,
-        f_old=at.f,
+        f_old=iterate.f,
         noise=line.noise,
     )
-    return setup.space.products(at.ray, x, g, known, setup.precondition.at(x))
+    return setup.space.products(iterate.ray, x, g, known, setup.precondition.at(x))
 
 
-def turn(
-    setup: Setup, at: Iteration, line: Line, search: Search, p: StepProducts
+def after_search(
+    setup: Setup, iterate: Iteration, line: Line, search: Search, p: StepProducts
 ) -> tuple[Iteration, Tree]:
     """The iterate after a search has ended, and the extra vector of its next direction.
 
-    Of `at`, only x and g are those at the end of the step.
+    Of `iterate`, only x, g and nfev are those at the end of the step.
     """
-    run = _interpolation.count(at.quadratic_run, line, search.best, p)
-    due = setup.method.restart.is_due(p, at.age + 1, run)
-    proposal = setup.direction.propose(p, at.memory, due)
-    proposed, extra, memory = setup.space.confine(p, at.g, proposal)
-    refused = ~setup.method.restart.allows(proposed, p)
-    heading = _vectors.where(refused, steepest(p.gg), proposed)
+    rule, restart = setup.direction_rule, setup.method.restart
+    quadratic_run = _interpolation.run_after(line, search.best, p)
+    restarts = restart.is_due(p, iterate.age + 1, quadratic_run)
+    proposal = rule.propose(p, iterate.memory, restarts)
+    proposed, extra, memory = setup.space.confine(p, iterate.g, proposal)
+    is_refused = ~restart.allows(proposed, p)
+    direction = _vectors.where(is_refused, steepest(p.gg), proposed)
 
-    searched = jnp.where(search.accepted_step > 0, search.accepted_step, p.step)
-    past = Past(first=at.first_step, accepted=searched, restarted=due | (at.nit == 0))
-    first_step = FIRST_STEPS[setup.method.first_step].following(p, past, heading)
-    usable = (heading.slope < 0) & (first_step > 0) & jnp.isfinite(heading.slope * first_step)
+    accepted = jnp.where(search.accepted_step > 0, search.accepted_step, p.step)
+    last = LastSearch(iterate.first_step, accepted, restarted=restarts | (iterate.nit == 0))
+    first_step = FIRST_STEPS[setup.method.first_step].following(p, last, direction)
+    is_usable = (direction.slope < 0) & (first_step > 0)
+    is_usable &= jnp.isfinite(direction.slope * first_step)
 
-    health, status = _noise.judge(setup, at.health, line, search, p.f_new, p.gg, at.nfev)
-    return at._replace(
+    arrival = _noise.Arrival(line, search, p.f_new, p.gg, iterate.nfev)
+    progress = _noise.after_search(iterate.progress, arrival, setup.eps, setup.is_safeguarded)
+    return iterate._replace(
         f=p.f_new,
         gg=p.gg,
-        heading=heading,
-        first_step=finite_or(first_step, 1).astype(at.f.dtype),
-        memory=setup.direction.forget(memory, refused),
-        age=jnp.where(due | refused, 0, at.age + 1),
+        is_interpolated=jnp.where(p.step > 0, search.is_interpolated, iterate.is_interpolated),
+        direction=direction,
+        first_step=finite_or(first_step, 1).astype(iterate.f.dtype),
+        must_restart=((progress.failed_searches > 0) | ~is_usable) & ~progress.has_given_up,
+        memory=rule.forget(memory, is_refused),
+        age=jnp.where(restarts | is_refused, 0, iterate.age + 1),
         last_step=p.step,
-        interpolated=jnp.where(p.step > 0, search.sufficed, at.interpolated),
-        quadratic_run=run,
-        health=health,
-        nit=jnp.where(p.step > 0, at.nit + 1, at.nit),
-        status=jnp.where((status == RUNNING) & ~usable, RETRY, status),
+        quadratic_run=quadratic_run,
+        progress=progress,
+        nit=jnp.where(p.step > 0, iterate.nit + 1, iterate.nit),
     ), extra
 
 
-def adopt(at: Iteration, seen: Point, gg: Array, resets: Array) -> Iteration:
-    """Go on from an evaluation at x. With `resets`, forget what was known of the objective."""
-    must_restart = resets | ((at.status == RUNNING) & ~(seen.slope < 0))
-    return at._replace(
+def adopt(iterate: Iteration, seen: Point, gg: Array, resets: Array) -> Iteration:
+    """Replace f and g·g by an evaluation at x. With `resets`, forget the progress so far."""
+    progress = _noise.begin(seen.value, gg, iterate.nfev)
+    progress = _vectors.where(resets, progress, iterate.progress)
+    climbs = ~(seen.slope < 0) & ~progress.has_given_up
+    return iterate._replace(
         f=seen.value,
         gg=gg,
-        heading=at.heading._replace(slope=seen.slope),
-        interpolated=jnp.bool_(False),
-        health=_vectors.where(resets, _noise.begin(seen.value, gg, at.nfev), at.health),
-        status=jnp.where(must_restart, RETRY, at.status),
+        is_interpolated=jnp.bool_(False),
+        direction=iterate.direction._replace(slope=seen.slope),
+        must_restart=iterate.must_restart | resets | climbs,
+        progress=progress,
     )
 
 
-def restart(setup: Setup, at: Iteration, when: Array, sizes: Opening) -> Iteration:
+def without_interpolation(iterate: Iteration) -> Iteration:
+    """Begin again, after f proved bad at an interpolated point. The caller moves x back."""
+    return iterate._replace(
+        must_restart=jnp.bool_(True),
+        last_step=jnp.zeros_like(iterate.last_step),
+        quadratic_run=jnp.int32(0),
+        may_interpolate=jnp.bool_(False),
+        progress=iterate.progress._replace(failure=jnp.int32(_noise.NO_FAILURE)),
+    )
+
+
+def restart(setup: Setup, iterate: Iteration, when: Array, sizes: Sizes) -> Iteration:
     """Take the steepest descent, and a first trial that owes nothing to earlier steps."""
     # Where g·g overflows or underflows, the direction is scaled to a max-norm of 1, and its largest
-    # entry stands in for the rest.
-    info = jnp.finfo(at.gg.dtype)
-    is_plain = (at.gg > info.tiny / info.eps) & (at.gg < info.max)
-    is_plain |= ~(sizes.pace >= info.tiny)  # A GPU keeps smaller numbers, and 1 over them is inf.
-    factor = 1 / jnp.where(is_plain, 1, sizes.pace)
-    descent = factor * at.gg
-    descent = jnp.where(
-        is_plain | (at.gg < 0) | (descent > 0) & (descent < jnp.inf), descent, sizes.pace
-    )
-    heading = steepest(descent, factor)
+    # entry stands in for the rest. That norm must be a normal number, for 1 over it to be finite.
+    gg, info = iterate.gg, jnp.finfo(iterate.gg.dtype)
+    is_in_range = ((gg > info.tiny / info.eps) & (gg < info.max)) | ~(sizes.d_norm >= info.tiny)
+    factor = 1 / jnp.where(is_in_range, 1, sizes.d_norm)
+    descent = factor * gg
+    is_known = is_in_range | (gg < 0) | ((descent > 0) & (descent < jnp.inf))
+    descent = jnp.where(is_known, descent, sizes.d_norm)
+    direction = steepest(descent, factor)
 
-    opening = FIRST_STEPS[setup.method.first_step].opening
-    restarted = at._replace(
-        heading=heading,
-        first_step=finite_or(opening(sizes._replace(pace=factor * sizes.pace), heading), 1),
+    sizes = sizes._replace(d_norm=factor * sizes.d_norm, value=iterate.f)
+    first_step = FIRST_STEPS[setup.method.first_step].opening(sizes, direction)
+    # Only a preconditioner that is not positive definite makes this direction climb.
+    failure = jnp.where(descent < 0, jnp.int32(Status.LINE_SEARCH_FAILED), _noise.NO_FAILURE)
+    restarted = iterate._replace(
+        direction=direction,
+        first_step=finite_or(first_step, 1),
+        must_restart=jnp.bool_(False),
         age=jnp.int32(0),
-        quadratic_run=jnp.minimum(at.quadratic_run, 0),
-        # Only a preconditioner that is not positive definite makes this direction climb.
-        status=jnp.where(descent < 0, jnp.int32(Status.LINE_SEARCH_FAILED), RUNNING),
+        quadratic_run=jnp.int32(0),
+        progress=iterate.progress._replace(failure=failure),
     )
-    return _vectors.where(when, restarted, at)._replace(
-        memory=setup.direction.forget(at.memory, when)
-    )
-
-
-def start_over(at: Iteration, when: Array) -> Iteration:
-    """After f proved bad at an interpolated point, stop interpolating. The caller moves x back."""
-    back = at._replace(
-        status=jnp.int32(RETRY),
-        last_step=jnp.zeros_like(at.last_step),
-        quadratic_run=jnp.int32(_interpolation.BARRED),
-    )
-    return _vectors.where(when, back, at)
+    memory = setup.direction_rule.forget(iterate.memory, when)
+    return _vectors.where(when, restarted, iterate)._replace(memory=memory)

@@ -1,50 +1,61 @@
 """Whether a solve has ended, and if not, what it evaluates next."""
 
-from typing import NamedTuple
+import functools
+import operator
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import _search
-from jaxcg._core._state import Iteration, Phase, Reading, Setup, first_that_holds
-from jaxcg._core._status import RETRY, RUNNING, SUSPENDED, Status
+from jaxcg._core import _step
+from jaxcg._core._state import Phase, Report, Setup, State
+from jaxcg._core._status import Status, first_that_holds
 
 
-class Findings(NamedTuple):
-    """What is known of an iterate beside its `Reading`."""
-
-    size: Array  # The max-norm of x.
-    has_moved: Array
-    is_due_a_check: Array  # Only with no tolerance given.
-
-
-def tolerance(setup: Setup, reading: Reading) -> Array:
+def tolerance(setup: Setup, report: Report) -> Array:
     """The largest norm of the gradient that passes."""
-    return jnp.maximum(setup.limits.gtol, setup.limits.rtol * reading.initial_norm)
+    return jnp.maximum(setup.limits.gtol, setup.limits.rtol * report.initial_norm)
 
 
-def decide(setup: Setup, at: Iteration, reading: Reading, found: Findings) -> tuple[Array, Array]:
-    """The phase and the status. A solve ends only where its latest evaluation was made."""
-    limits = setup.limits
-    finite = jnp.isfinite(reading.value) & jnp.isfinite(found.size) & jnp.isfinite(reading.norm)
-    if setup.ends_by_curvature:
-        small, ending = found.is_due_a_check, SUSPENDED
-    else:
-        small, ending = reading.norm <= tolerance(setup, reading), Status.CONVERGED
-    status = first_that_holds(
-        (~finite, Status.NOT_FINITE),
-        (small, ending),
-        (at.status >= 0, at.status),
-        (at.nit >= limits.nit, Status.MAX_ITERATIONS),
-        (_search.budget(setup, at) <= 0, Status.MAX_EVALUATIONS),
-        otherwise=RUNNING,
-    )
-    status = jnp.where(setup.space.is_valid, status, jnp.int32(Status.INVALID_BOUNDS))
-    ends = status != RUNNING
+def next_phase(
+    setup: Setup, state: State, x_norm: Array, has_moved: Array, seems_converged: Array
+) -> State:
+    """The state in its next phase. A solve ends only where its latest evaluation was made."""
+    iterate, report = state.iterate, state.report
+    is_finite = jnp.isfinite(report.value) & jnp.isfinite(x_norm) & jnp.isfinite(report.norm)
+    is_sound = is_finite & setup.space.is_valid
+    reasons: list[tuple[Array, int | Array]] = [
+        (jnp.logical_not(setup.space.is_valid), Status.INVALID_BOUNDS),
+        (~is_finite, Status.NOT_FINITE),
+        (seems_converged, Status.CONVERGED),
+        (iterate.progress.has_given_up, iterate.progress.failure),
+        (iterate.nit >= setup.limits.nit, Status.MAX_ITERATIONS),
+        (_step.evaluations_left(setup, iterate) <= 0, Status.MAX_EVALUATIONS),
+    ]
+    ends = functools.reduce(operator.or_, (holds for holds, _ in reasons))
+    is_unreported = setup.reports_each_iterate & has_moved & ~report.is_evaluated
+    is_due_a_check = setup.ends_by_curvature & seems_converged & is_sound
     phase = first_that_holds(
-        (reading.is_latest & ends, Phase.DONE),
-        ((at.status == RETRY) | small | ~finite, Phase.CHECK),
-        (ends | (setup.looks & found.has_moved & ~reading.is_latest), Phase.LOOK),
-        otherwise=Phase.TRIAL,
+        (report.is_evaluated & is_due_a_check, Phase.CHECK),
+        (report.is_evaluated & ends, Phase.DONE),
+        (iterate.must_restart | seems_converged | ~is_finite, Phase.REFRESH),
+        (ends | is_unreported, Phase.REPORT),
+        otherwise=Phase.SEARCH,
     )
-    return phase, jnp.where(reading.is_latest, status, RUNNING)
+    step = jnp.where(phase == Phase.SEARCH.value, state.search.step, 0)
+    return state._replace(
+        search=state.search._replace(step=step),
+        phase=phase,
+        status=first_that_holds(*reasons, otherwise=state.status),
+    )
+
+
+def interrupt(state: State, when: Array, status: Status = Status.CALLBACK) -> State:
+    """End a solve at its latest evaluation. Any verdict of its own but a limit comes first."""
+    is_at_a_limit = (state.status == Status.MAX_ITERATIONS.value) | (
+        state.status == Status.MAX_EVALUATIONS.value
+    )
+    stops = when & (~state.is_in(Phase.DONE) | is_at_a_limit)
+    return state._replace(
+        phase=jnp.where(stops, jnp.int32(Phase.DONE), state.phase),
+        status=jnp.where(stops, jnp.int32(status), state.status),
+    )

@@ -1,12 +1,13 @@
 """Arithmetic on pytrees of real or complex arrays, seen as vectors of one real space.
 
-Every leaf keeps its dtype, and none is reshaped, so sharded leaves stay where they are.
+The solver's trees are packed, and most have one leaf. Every leaf keeps its dtype and its shape, so
+sharded leaves stay where they are.
 """
 
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -14,10 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._xla import _reductions
+from jaxcg._xla._reductions import is_explicitly_sharded
+
 Tree = Any
 T = TypeVar("T")
 
-_SHORT, _ROW = 64, 2**14
+# Rounding errors, in units of eps: of a short expression, and of a sum of thousands of terms.
+FEW_ROUNDINGS, SUM_ROUNDINGS = 4, 64
 
 
 def structure(tree: Tree) -> Any:
@@ -62,84 +67,28 @@ def total(parts: Iterable[Array], like: Tree) -> Array:
     return functools.reduce(operator.add, (jnp.real(part).astype(dtype) for part in parts))
 
 
-def is_explicitly_sharded(leaf: Array) -> bool:
-    """Whether JAX would ask where to put a contraction over this array."""
-    return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
-
-
-def has_one_device() -> bool:
-    """Whether nothing can be sharded. `_reduce_together` would gather what it is to reduce."""
-    return jax.device_count() == 1
-
-
-@functools.partial(jax.jit, static_argnums=0, inline=True)  # Or each eager call would compile.
-def _reduce_together(combine: Callable[[Array, Array], Array], arrays: list[Array]) -> list[Array]:
-    """Reduce arrays of one shape in one pass, from zero."""
-    zeros, axes = [jnp.zeros((), array.dtype) for array in arrays], tuple(range(arrays[0].ndim))
-    return lax.reduce(arrays, zeros, lambda a, b: list(map(combine, a, b)), axes)
-
-
-def contract(a: Array, b: Array) -> Array:
-    """Sum conj(a) * b over the axes of b, which are the last axes of a."""
-    a_axes = tuple(range(a.ndim - b.ndim, a.ndim))
-    if is_explicitly_sharded(a) or is_explicitly_sharded(b):
-        return jnp.sum(jnp.conj(a) * lax.expand_dims(b, range(a.ndim - b.ndim)), a_axes)
-    if a.size <= _SHORT and a.ndim == b.ndim and has_one_device():
-        # Under `vmap`, XLA hands a lone short sum to a library that takes ten times as long.
-        return lax.optimization_barrier(_reduce_together(lax.add, [jnp.conj(a) * b] * 2))[0]
-    # Full precision, or accelerators would run batched float32 products in a shorter format.
-    axes = ((a_axes, tuple(range(b.ndim))), ((), ()))
-    return lax.dot_general(jnp.conj(a), b, axes, precision=lax.Precision.HIGHEST)
-
-
 def dot(a: Tree, b: Tree) -> Array:
     """The real inner product."""
-    return total(jax.tree.leaves(jax.tree.map(contract, a, b)), a)
+    return total(jax.tree.leaves(jax.tree.map(_reductions.contract, a, b)), a)
 
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
     """Two or more inner products in one pass that need not store their factors."""
-    if not has_one_device():
+    if not _reductions.has_one_device():
         return [dot(*pair) for pair in pairs]
     return sums(*(jax.tree.map(real_product, *pair) for pair in pairs))
 
 
 def sums(*trees: Tree) -> list[Array]:
     """The sums of two or more real trees of one layout, in one pass."""
-    if not has_one_device():
-        return [total(map(jnp.sum, jax.tree.leaves(tree)), tree) for tree in trees]
-    by_leaf = [
-        _sum_together([*arrays]) for arrays in zip(*map(jax.tree.leaves, trees), strict=True)
-    ]
+    leaves = zip(*map(jax.tree.leaves, trees), strict=True)
+    by_leaf = [_reductions.sums([*arrays]) for arrays in leaves]
     return [total(column, trees[0]) for column in zip(*by_leaf, strict=True)]
 
 
 def real_product(a: Array, b: Array) -> Array:
     """The terms of the real inner product."""
     return jnp.real(jnp.conj(a) * b)
-
-
-def _sum_together(arrays: list[Array]) -> list[Array]:
-    # Such a reduction adds in order. Over 1e7 entries in float32 it would be 1% off.
-    if arrays[0].size > _ROW and arrays[0].dtype != jnp.float64:
-        rows = [
-            jnp.pad(array.ravel(), (0, -array.size % _ROW)).reshape(-1, _ROW) for array in arrays
-        ]
-        return _sum_together(jax.vmap(_sum_together)(rows))
-    return _reduce_together(lax.add, arrays)
-
-
-def rows_times(matrix: Array, vector: Array) -> Array:
-    """A small matrix times a vector."""
-    return jax.vmap(contract, (0, None))(matrix, vector)
-
-
-def rows_times_two(matrix: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """A real symmetric matrix times each of two vectors. A large one is read only once."""
-    if a.size <= _SHORT:
-        return rows_times(matrix, a), rows_times(matrix, b)
-    both = jnp.matmul(jnp.stack([a, b]), matrix, precision=lax.Precision.HIGHEST)
-    return both[0], both[1]
 
 
 def flatten(tree: Tree) -> Array:
@@ -177,34 +126,23 @@ def norm(tree: Tree, order: float = 2) -> Array:
     return unit * total((jnp.sum((leaf / unit) ** order) for leaf in sizes), tree) ** (1 / order)
 
 
-def peaks(*trees: Tree) -> list[Array]:
+def max_norms(*trees: Tree) -> list[Array]:
     """The max-norms of several trees of one layout; NaN for one that holds NaN."""
     dtype = real_dtype(trees)
     leaves = zip(*map(jax.tree.leaves, trees), strict=True)
-    by_leaf = [_largest([_modulus(a).astype(dtype) for a in arrays]) for arrays in leaves]
+    by_leaf = [
+        _reductions.max_norms([_modulus(a).astype(dtype) for a in arrays]) for arrays in leaves
+    ]
     return [functools.reduce(jnp.maximum, column) for column in zip(*by_leaf, strict=True)]
 
 
-def peak(tree: Tree) -> Array:
-    """The max-norm of one tree. XLA would store the operand of a lone maximum, but not of two."""
-    return lax.optimization_barrier(peaks(tree, tree))[0]
+def max_norm(tree: Tree) -> Array:
+    """The max-norm of one tree."""
+    return max_norms(tree)[0]
 
 
 def _modulus(entries: Array) -> Array:
     return jnp.abs(entries) if jnp.iscomplexobj(entries) else jnp.asarray(entries)
-
-
-def _largest(sizes: list[Array]) -> list[Array]:
-    # Numbers with no sign are ordered as their bits are, and NaN comes last. The sign is cleared
-    # here, and not by `abs`, which on a GPU leaves that of a NaN set.
-    dtype = sizes[0].dtype
-    bits = [lax.bitcast_convert_type(size, f"int{8 * dtype.itemsize}") for size in sizes]
-    bits = [entries & jnp.iinfo(entries.dtype).max for entries in bits]
-    if has_one_device():  # On a CPU, this is four times faster than a floating-point maximum.
-        found = _reduce_together(lax.max, bits)
-    else:
-        found = [jnp.max(entries, initial=0) for entries in bits]
-    return [lax.bitcast_convert_type(peak, dtype) for peak in found]
 
 
 def zero_if_finite(tree: Tree) -> Array:

@@ -13,10 +13,11 @@ from jax import Array
 from jaxcg import _compat, _results, _validation
 from jaxcg._arguments._objective import Evaluation, Objective
 from jaxcg._arguments._options import Options
+from jaxcg._arguments._packing import Packing
 from jaxcg._core import _vectors
-from jaxcg._core._state import Limits, Setup
+from jaxcg._core._state import Limits, Phase, Setup
 from jaxcg._core._vectors import Tree
-from jaxcg._frontends._loop import Loop, Run
+from jaxcg._frontends._loop import NEVER, Loop, Run
 from jaxcg._frontends._progress import Bar
 from jaxcg._hessian import _check, _implicit
 from jaxcg._hessian._check import Check
@@ -26,11 +27,11 @@ from jaxcg._xla import _cost, _jaxprs, _programs
 from jaxcg._xla._jaxprs import Closure
 from jaxcg._xla._programs import Traced
 
-_SLICE_SECONDS = 0.25
-_SLICE_WORK = 2e8  # Numbers computed in about that time.
-_OWN_WORK = 30  # By the solver, for each unknown and evaluation.
-_FIRST_SLICE, _FASTEST_GROWTH = 10_000, 16
-_NEVER = 2**31 - 1
+_SLICE_SECONDS = 0.25  # How long Ctrl-C may have to wait.
+_SLICE_WORK = 2e8  # Numbers that a CPU computes in about that time.
+_OWN_WORK = 30  # Numbers that the solver computes, for each unknown and evaluation.
+_FIRST_SLICE = 10_000  # Evaluations. However cheap, each costs some microseconds.
+_FASTEST_GROWTH = 16  # Of one slice over the last, whose time may have been mostly overhead.
 
 
 class Task(NamedTuple):
@@ -62,15 +63,19 @@ def solve(
     check = _check.prepare(closure, traced, x0) if setup.ends_by_curvature else None
     blank = jax.tree.flatten(traced.returns._replace(grad=None))
     shapes = outputs.history, watcher is not None, tuple(blank[0]), blank[1]
-    limits, first, run = _programs.call_quietly(_begin, shapes, setup, x0, stored)
-    start = x0 if stored is None else jax.tree.map(jnp.copy, run.state.at.x)
-    setup = _compat.counting_from(setup, limits, start)
+    limits, first, run = _programs.call_quietly(_begin, shapes, setup, x0, stored, options.packing)
+    start = x0 if stored is None else jax.tree.map(jnp.copy, run.state.iterate.x)
+    setup = dataclasses.replace(
+        setup, limits=limits, origin=jax.tree.map(jnp.copy, run.state.iterate.x)
+    )
     task = Task(setup, traced, check, watcher, first, start)
     if _validation.any_traced(task, run):
-        run = _programs.call_quietly(minimize, outputs.progress, task, None, run)
+        run = _programs.call_quietly(minimize, outputs.progress, task, np.int32(NEVER), run)
     else:
         run = _in_slices(task, run, outputs.progress, closure)
-    result = _results.assemble(run.state, run.latest, run.history, outputs.label)
+    result = dataclasses.replace(
+        _results.summarise(run.state, run.latest), aux=run.latest.aux, history=run.history
+    )
     if not _validation.any_traced(closure.data, options.box):
         return result
     ending = _implicit.Ending(result.x, result.fun, result.jac, result.aux, result.status)
@@ -90,7 +95,8 @@ def _trace_callback(
     callback: Callable[[Iterate], Any], objective: Objective, x0: Tree, like: Evaluation
 ) -> Traced:
     def stops(_: None, iterate: Iterate) -> Array:
-        answer = callback(iterate._replace(x=objective.held.fill(iterate.x)))
+        x, jac = objective.held.fill(iterate.x), objective.held.packing.unpack(iterate.jac)
+        answer = callback(iterate._replace(x=x, jac=jac))
         return _validation.real_scalar("callback", answer is not None and answer).astype(bool)
 
     count: Any = jax.ShapeDtypeStruct((), jnp.int32)
@@ -99,18 +105,22 @@ def _trace_callback(
 
 
 def _begin(
-    shapes: tuple[Any, ...], setup: Setup, x0: Tree, stored: dict[str, Array] | None
+    shapes: tuple[Any, ...],
+    setup: Setup,
+    x0: Tree,
+    stored: dict[str, Array] | None,
+    packing: Packing,
 ) -> tuple[Limits, Array, Run]:
     """The limits, the count of iterations, and a first carry that shares no array with the user."""
     planned, is_watched, returned, structure = shapes
-    setup, state = _compat.begin(setup, x0, stored)
-    at, history = state.at, _results.empty(planned, state.at.f.dtype)
-    latest = _vectors.zeros_like(structure.unflatten(returned)._replace(grad=at.x))
-    run = Run(state, latest, history, at.nit if is_watched else None)
-    return setup.limits, at.nit, jax.tree.map(jnp.copy, run)
+    setup, state = _compat.begin(setup, x0, stored, packing)
+    iterate, history = state.iterate, _results.empty_history(planned, state.iterate.f.dtype)
+    latest = _vectors.zeros_like(structure.unflatten(returned)._replace(grad=iterate.x))
+    run = Run(state, latest, history, iterate.nit if is_watched else None)
+    return setup.limits, iterate.nit, jax.tree.map(jnp.copy, run)
 
 
-def minimize(progress: bool, task: Task, pause: Array | None, run: Run) -> Run:
+def minimize(progress: bool, task: Task, pause: Array, run: Run) -> Run:
     """The compiled program."""
     loop = Loop(
         task.setup, task.objective, task.callback, task.first, pause, Bar() if progress else None
@@ -127,9 +137,9 @@ def _in_slices(task: Task, run: Run, progress: bool, objective: Closure) -> Run:
     count = min(_SLICE_WORK / work, _FIRST_SLICE)
     with _programs.quietly():
         while True:
-            began, before = time.perf_counter(), int(run.state.at.nfev)
-            run = program(task, np.int32(min(before + max(count, 1), _NEVER)), run)
-            if int(run.state.status) >= 0:
+            began, before = time.perf_counter(), int(run.state.iterate.nfev)
+            run = program(task, np.int32(min(before + max(count, 1), NEVER)), run)
+            if int(run.state.phase) == Phase.DONE:
                 return run
             if jax.process_count() == 1:  # Several must pause together, so they ask no clock.
                 count *= min(_SLICE_SECONDS / (time.perf_counter() - began), _FASTEST_GROWTH)

@@ -17,8 +17,8 @@ from jax.custom_batching import custom_vmap
 
 from jaxcg import _results
 from jaxcg._arguments._objective import Evaluation
-from jaxcg._core import _advance, _ending, _vectors
-from jaxcg._core._state import Phase, Setup, State
+from jaxcg._core import _advance, _ending, _stopping, _vectors
+from jaxcg._core._state import Setup, State
 from jaxcg._core._vectors import Tree
 from jaxcg._frontends._progress import Bar
 from jaxcg._hessian import _check
@@ -28,9 +28,7 @@ from jaxcg._xla import _kernels
 from jaxcg._xla._programs import Traced
 from jaxcg._xla._stages import FUSED, PLAIN, Stages, advance
 
-# Arrays whose length is a multiple of this compete for the same few lines of a CPU's cache. A
-# kernel that reads dozens of them takes half as long again, so such a batch gets some idle lanes.
-_COLLIDING, _IDLE_LANES = 256, 16
+NEVER = 2**31 - 1
 
 
 class Run(NamedTuple):
@@ -54,7 +52,7 @@ class Loop:
     objective: Traced
     callback: Traced | None
     first: Array
-    pause: Array | None
+    pause: Array
     bar: Bar | None = field(metadata={"static": True})
     stages: Stages = field(default=FUSED, metadata={"static": True})
 
@@ -66,12 +64,7 @@ class Loop:
 
     def goes_on(self, run: Run) -> Array:
         """Whether to make another trip."""
-        state = run.state
-        return (
-            state.is_running
-            if self.pause is None
-            else state.is_running & (state.at.nfev < self.pause)
-        )
+        return run.state.is_running & (run.state.iterate.nfev < self.pause)
 
     def evaluate(self, state: State) -> Evaluation:
         """The objective at the point that the state names."""
@@ -80,7 +73,7 @@ class Loop:
     def try_point(self, run: Run) -> Run:
         """Evaluate, and take the first part of `advance`."""
         latest = self.evaluate(run.state)
-        state = self.stages.judge(self.setup, run.state, latest.value, _vectors.conj(latest.grad))
+        state = self.stages.observe(self.setup, run.state, latest.value, _vectors.conj(latest.grad))
         return run._replace(state=state, latest=latest)
 
     def conclude(self, run: Run) -> State:
@@ -90,8 +83,10 @@ class Loop:
     def watch(self, run: Run, state: State) -> Run:
         """Go on to the next state, and tell whoever watches."""
         if self.bar is not None:
-            has_moved = state.at.nit > run.state.at.nit
-            self._report(state, has_moved & self.bar.is_due(state.at.nit - self.first), last=False)
+            has_moved = state.iterate.nit > run.state.iterate.nit
+            self._report(
+                state, has_moved & self.bar.is_due(state.iterate.nit - self.first), last=False
+            )
         if run.history is not None:
             run = run._replace(history=_results.record(run.history, state, self.first))
         return self._call_back(run._replace(state=state))
@@ -99,17 +94,17 @@ class Loop:
     def _call_back(self, run: Run) -> Run:
         if self.callback is None or run.reported is None:
             return run
-        at = run.state.at
-        is_due = run.state.reading.is_latest & (at.nit > run.reported)
-        iterate = Iterate(at.x, *run.latest, at.nit, at.nfev)
-        stops = lax.cond(is_due, partial(self.callback, iterate), lambda: jnp.bool_(False))
-        reported = jnp.where(is_due, at.nit, run.reported)
-        return run._replace(state=_advance.interrupt(run.state, stops), reported=reported)
+        iterate = run.state.iterate
+        is_due = run.state.report.is_evaluated & (iterate.nit > run.reported)
+        shown = Iterate(iterate.x, *run.latest, iterate.nit, iterate.nfev)
+        stops = lax.cond(is_due, partial(self.callback, shown), lambda: jnp.bool_(False))
+        reported = jnp.where(is_due, iterate.nit, run.reported)
+        return run._replace(state=_stopping.interrupt(run.state, stops), reported=reported)
 
     def _report(self, state: State, when: Array, last: bool) -> None:
         if self.bar is not None:
-            done, limit = state.at.nit - self.first, self.setup.limits.nit - self.first
-            self.bar.report(when, done, limit, state.reading.value, state.reading.norm, last)
+            done, limit = state.iterate.nit - self.first, self.setup.limits.nit - self.first
+            self.bar.report(when, done, limit, state.report.value, state.report.norm, last)
 
 
 def _until_done(loop: Loop, trip: Callable[[Run], Run], run: Run) -> Run:
@@ -174,30 +169,11 @@ def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Ru
     if loop.callback is not None:  # Its effects happen in every lane, so not at every trial.
         return jax.vmap(_by_searches, (axes, run_axes))(loop, run), all_batched
 
-    is_on_cpu = jax.default_backend() == "cpu" and _vectors.has_one_device()
-    idle = _IDLE_LANES if is_on_cpu and size % _COLLIDING == 0 else 0
-
-    def widen(leaf: Array) -> Array:
-        """Idle lanes copy real ones, so that a user's rule or preconditioner gets sound data."""
-        return jnp.concatenate([leaf, leaf[:idle]]) if idle else leaf
-
-    def working(state: State) -> State:
-        return jax.tree.map(lambda leaf: leaf[:size] if idle else leaf, state)
-
-    setup = jax.tree.map(lambda a, flag: widen(a) if flag else a, loop.setup, is_batched[0].setup)
-
     def trip(run: Run) -> Run:
-        before = working(run.state)
-        latest = jax.vmap(Loop.evaluate, (axes, 0))(loop, before)
-        value, gradient = jax.tree.map(widen, (latest.value, _vectors.conj(latest.grad)))
-        state = jax.vmap(advance, (axes.setup, 0, 0, 0))(
-            setup, run.state, _kernels.apart(value), gradient
-        )
-        run = run._replace(state=before, latest=latest)
-        return jax.vmap(Loop.watch, (axes, 0, 0))(loop, run, working(state))._replace(state=state)
+        latest = jax.vmap(Loop.evaluate, (axes, 0))(loop, run.state)
+        seen = _kernels.apart(latest.value), _vectors.conj(latest.grad)
+        state = jax.vmap(advance, (axes.setup, 0, 0, 0))(loop.setup, run.state, *seen)
+        return jax.vmap(Loop.watch, (axes, 0, 0))(loop, run._replace(latest=latest), state)
 
     run = jax.vmap(lambda run: run, (run_axes,), axis_size=size)(run)
-    state = jax.tree.map(widen, run.state)
-    state = state._replace(phase=state.phase.at[size:].set(Phase.DONE.value))
-    run = lax.while_loop(lambda run: jnp.any(run.state.is_running), trip, run._replace(state=state))
-    return run._replace(state=working(run.state)), all_batched
+    return lax.while_loop(lambda run: jnp.any(run.state.is_running), trip, run), all_batched

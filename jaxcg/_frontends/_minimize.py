@@ -9,15 +9,15 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxcg import _compat, _results, _validation, methods
+from jaxcg import _compat, _results, _validation
 from jaxcg._arguments import _default, _objective, _options, _python_objective, _unknowns
 from jaxcg._arguments._differences import Differences
 from jaxcg._arguments._objective import Objective
 from jaxcg._arguments._options import Options
 from jaxcg._arguments._python_objective import PythonObjective
 from jaxcg._core import _preconditioner
-from jaxcg._core._search import REACH
 from jaxcg._core._state import NO_LIMIT
+from jaxcg._core._step import TRUSTED_SHARE
 from jaxcg._core._vectors import Tree
 from jaxcg._frontends import _compiled, _python_loop
 from jaxcg._hessian import _site
@@ -138,19 +138,25 @@ def minimize(
         norm=float(norm),
         maxiter=_options.limit("maxiter", maxiter, 0),
         maxfev=NO_LIMIT if maxfev is None else _options.limit("maxfev", maxfev, 1),
-        looks=callback is not None,
+        reports_each_iterate=callback is not None,
     )
-    history_plan = _results.plan(maxiter) if history else None
-    stored_label = None if state is None else _compat.read_label(state)
+    history_plan = _results.plan_history(maxiter) if history else None
+    if state is not None:
+        _compat.check_format(state)
     if not jit and _validation.any_traced(x, args, box, gtol, rtol, maxiter, maxfev):
         raise TypeError(_python_objective.NOT_UNDER_JAX)
 
+    with _unknowns.precision(jit):
+        options, x = options.packed(x)
+    held = dataclasses.replace(held, packing=options.packing)
     objective = _objective.read(fun, jac, has_aux, args, held)
     closure = objective.trace(x) if jit else None
     if beta is None and method is None and line_search is None:
-        chosen = _default_method(x, closure, options, stored_label)
-    outputs = Outputs(_compat.label(chosen, precondition is not None), history_plan, bool(progress))
-    _compat.check_label(stored_label, outputs.label)
+        chosen = _default_method(x, closure, options) if state is None else _compat.method_of(state)
+    entry = _compat.method_entry(chosen, precondition is not None)
+    outputs = Outputs(history_plan, bool(progress))
+    if state is not None:
+        _compat.check_method(state, entry)
 
     stored = None if state is None else state["arrays"]
     task = x, dataclasses.replace(options, method=chosen), outputs, callback, stored
@@ -158,18 +164,13 @@ def minimize(
         result = _compiled.solve(objective, closure, *task, linear_solve or LinearSolve())
     else:
         with _unknowns.precision(jit, x):
-            result = _python_loop.solve(PythonObjective(objective, box), *task)
+            result = _python_loop.solve(PythonObjective(objective, options.box), *task)
     with _unknowns.precision(jit, x):
-        result = warn(result, objective, options)
-    return dataclasses.replace(result, x=held.fill(result.x))
+        result = _warn_if_unresponsive(result, objective, options)
+        return _results.unpacked(result, held, entry)
 
 
-def _default_method(
-    x: Tree, closure: Closure | None, options: Options, stored_label: str | None
-) -> Method:
-    if stored_label is not None:
-        name = stored_label.split()[0]
-        return methods.by_name(name) if name != "custom" else methods.CONJUGATE_GRADIENT
+def _default_method(x: Tree, closure: Closure | None, options: Options) -> Method:
     # A call into Python costs more than any pairs.
     work = math.inf if closure is None else _cost.estimate(closure.jaxpr)
     return _default.choose(x, work, options.precondition is not None, options.box is not None)
@@ -184,7 +185,7 @@ def _check_options(fun: Any, callback: Any, norm: Any, linear_solve: Any) -> Non
     _validation.at_least("norm", norm, 1)
 
 
-def warn(result: Result, objective: Objective, options: Options) -> Result:
+def _warn_if_unresponsive(result: Result, objective: Objective, options: Options) -> Result:
     """The result, after up to two more evaluations if it is flat at its start, and has no slope."""
     if not options.ends_by_curvature or options.manifold or _validation.any_traced(result):
         return result
@@ -192,7 +193,7 @@ def warn(result: Result, objective: Objective, options: Options) -> Result:
     if not is_suspect or any(leaf.any() for leaf in jax.tree.leaves(result.jac)):
         return result
     sizes = _site.magnitudes(result.x, result.x)
-    for fraction in (REACH, -REACH):
+    for fraction in (TRUSTED_SHARE, -TRUSTED_SHARE):
         moved = jax.tree.map(lambda x, size, t=fraction: x + t * size, result.x, sizes)
         moved = moved if options.box is None else options.box.clip(moved)
         is_numpy = isinstance(result.fun, np.generic)

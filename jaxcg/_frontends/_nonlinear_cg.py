@@ -2,19 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcg import _validation
-from jaxcg._arguments import _optax_arguments, _options
+from jaxcg import _compat, _validation
+from jaxcg._arguments import _optax_arguments
 from jaxcg._arguments._objective import Objective
 from jaxcg._arguments._options import Options
-from jaxcg._arguments._unknowns import split_params
-from jaxcg._core import _advance, _noise, _preconditioner, _step, _vectors
+from jaxcg._arguments._packing import Packing
+from jaxcg._arguments._skeleton import Skeleton
+from jaxcg._compat import NonlinearCGState
+from jaxcg._core import _advance, _noise, _step, _vectors
 from jaxcg._core._geometry import Space
 from jaxcg._core._state import Iteration, Phase, Setup, State
 from jaxcg._core._vectors import Tree
@@ -24,20 +26,6 @@ from jaxcg.beta import BetaFunction
 from jaxcg.line_search import LineSearch
 from jaxcg.manifolds import Manifold
 from jaxcg.methods import Method, direction_of, resolve
-
-STATE_VERSION = 1
-
-
-class NonlinearCGState(NamedTuple):
-    """`optax.tree.get` finds these by name, so no field of `solver` may share one."""
-
-    version: Array
-    count: Array  # type: ignore[assignment]  # Optax's name, though tuples have it too.
-    value: Array
-    grad: Tree
-    learning_rate: Array
-    num_linesearch_steps: Array
-    solver: Iteration  # Without g, which the caller holds, and with x only if there are bounds.
 
 
 def nonlinear_cg(
@@ -73,23 +61,23 @@ def nonlinear_cg(
     # The state's value and gradient are the caller's to read, so they must be true evaluations.
     chosen = dataclasses.replace(resolve(beta, method, line_search), interpolate=False)
 
+    def read(params: Tree) -> tuple[Tree, Skeleton, Options]:
+        return _optax_arguments.read_params(params, Options(chosen, precondition), bounds, manifold)
+
     def init(params: Tree) -> NonlinearCGState:
-        x, held = split_params(params)
-        if _vectors.size(x):
-            _preconditioner.check(precondition, x)
-        box, curved = _options.region(bounds, manifold, x, held, precondition)
-        if curved is not None:
-            curved.check_start(x)
-        solver = _step.blank(direction_of(chosen), x, _vectors.real_dtype(x))
-        return NonlinearCGState(
-            version=jnp.int32(STATE_VERSION),
+        x, _, options = read(params)
+        _optax_arguments.check_start(x, options)
+        blank = _step.blank(direction_of(chosen), x, _vectors.real_dtype(x))
+        state = NonlinearCGState(
+            version=jnp.int32(_compat.VERSION),
             count=jnp.int32(0),
-            value=jnp.full_like(solver.f, jnp.inf),
-            grad=solver.g,
-            learning_rate=solver.last_step,
+            value=jnp.full_like(blank.f, jnp.inf),
+            grad=options.packing.unpack(blank.g),
+            learning_rate=blank.last_step,
             num_linesearch_steps=jnp.int32(0),
-            solver=solver._replace(x=None if box is None else x, g=None),
+            solver=_stored(blank, options.packing, keeps_x=options.box is not None),
         )
+        return _optax_arguments.own_buffers(state)
 
     def update(
         updates: Tree,
@@ -106,17 +94,16 @@ def nonlinear_cg(
                 "nonlinear_cg runs a line search, and needs update(grad, state, params, value=, "
                 "grad=, value_fn=). For a loop that hands over only gradients, use stepwise_cg."
             )
-        x, held = split_params(params)
+        x, held, options = read(params)
         keywords = _optax_arguments.keywords_for(value_fn, extra)
         if not _vectors.size(x):
-            return _optax_arguments.as_updates(x, updates, held), state
+            return _optax_arguments.as_updates(options.packing.unpack(x), updates, held), state
         grad = _optax_arguments.gradient_of("grad", grad, x, held)
         passed = held.select(updates)
-        passed = passed if _validation.has_layout(passed, x) else grad
+        passed = passed if _validation.has_layout(passed, grad) else grad
         objective = Objective(_call_with, None, False, (value_fn, keywords), held).trace(x)
-        region = _options.region(bounds, manifold, x, held, precondition)
-        arguments = Options(chosen, precondition, *region).setup(x), _programs.capture(objective)
-        step, state = _programs.call(_iterate, None, *arguments, state, x, value, grad, passed)
+        arguments = options.setup(x), _programs.capture(objective), state, x, value, grad, passed
+        step, state = _programs.call(_iterate, options.packing, *arguments)
         return _optax_arguments.as_updates(step, updates, held), state
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -126,8 +113,13 @@ def _call_with(x: Tree, function: Callable[..., Array], keywords: dict[str, Any]
     return function(x, **keywords)
 
 
+def _stored(iterate: Iteration, packing: Packing, keeps_x: bool) -> _compat.Iteration:
+    frozen = _compat.freeze(iterate)._replace(x=iterate.x if keeps_x else None, g=None)
+    return _compat.unpacked(frozen, packing)
+
+
 def _iterate(
-    _: None,
+    packing: Packing,
     setup: Setup,
     objective: Traced,
     stored: NonlinearCGState,
@@ -138,61 +130,61 @@ def _iterate(
 ) -> tuple[Tree, NonlinearCGState]:
     """Take in the caller's evaluation, and then make one search."""
     value = jnp.asarray(value).astype(stored.value.dtype)
+    grad, passed = packing.pack(grad), packing.pack(passed)
+    last = _compat.thaw(_compat.packed(stored.solver, packing))
     # What an earlier transformation has set to zero is frozen.
     frozen = jax.tree.map(lambda update, entry: (update == 0) & (entry != 0), passed, grad)
 
     def free(vector: Tree) -> Tree:
         return _vectors.without(frozen, vector)
 
-    def steer(at: Iteration) -> Iteration:
-        return at._replace(heading=at.heading._replace(d=free(at.heading.d)))
+    def steer(iterate: Iteration) -> Iteration:
+        return iterate._replace(direction=iterate.direction._replace(d=free(iterate.direction.d)))
 
     # Another value than the last step found means that the caller changed params or the objective.
-    is_new = _noise.differs(stored.solver.health, value, stored.solver.f, setup.eps)
+    is_new = _noise.differs(last.progress, value, last.f, setup.eps)
     is_new |= stored.count == 0
-    origin = (
-        x
-        if stored.solver.x is None
-        else _vectors.where(is_new, x, _meant(setup, x, stored.solver.x))
-    )
+    origin = x if last.x is None else _vectors.where(is_new, x, _meant(setup, x, last.x))
     value = jnp.where(setup.space.excludes(x), jnp.nan, value)  # The update is spent on getting in.
-    at = steer(stored.solver._replace(x=origin, g=free(grad)))
-    phase = jnp.where(is_new, jnp.int32(Phase.START), jnp.int32(Phase.CHECK))
-    before = _stages.advance(setup, _advance.resume(setup, at, value, value, phase), value, at.g)
+    iterate = steer(last._replace(x=origin, g=free(grad)))
+    phase = jnp.where(is_new, jnp.int32(Phase.START), jnp.int32(Phase.REFRESH))
+    before = _stages.advance(
+        setup, _advance.resume(setup, iterate, value, value, phase), value, iterate.g
+    )
     # That evaluation was the caller's, and is not counted.
-    before = before._replace(at=steer(before.at)._replace(nfev=at.nfev))
+    before = before._replace(iterate=steer(before.iterate)._replace(nfev=iterate.nfev))
 
     def try_point(carry: tuple[State, Tree]) -> tuple[State, Tree]:
         seen = objective(_advance.point(setup, carry[0]))
         gradient = _vectors.conj(seen.grad)
-        return _stages.FUSED.judge(setup, carry[0], seen.value, free(gradient)), gradient
+        return _stages.FUSED.observe(setup, carry[0], seen.value, free(gradient)), gradient
 
     searched, gradient = lax.while_loop(
         lambda carry: carry[0].is_searching, try_point, (before, grad)
     )
-    after = _stages.FUSED.conclude(setup, searched, free(gradient)).at
+    after = _stages.FUSED.conclude(setup, searched, free(gradient)).iterate
 
     length = jnp.where(before.is_running, after.last_step, 0)
     if type(setup.space) is Space:  # A difference of two points would lose digits.
-        step = _vectors.scale(length, before.at.heading.d)
+        step = _vectors.scale(length, before.iterate.direction.d)
         step = _vectors.where(length > 0, step, _vectors.zeros_like(step))
     else:
         step = setup.space.update_to(x, after.x)
-    return step, NonlinearCGState(
+    return packing.unpack(step), NonlinearCGState(
         version=stored.version,
         count=optax.safe_increment(stored.count),
         value=after.f,
-        grad=_vectors.conj(_vectors.where(length > 0, gradient, grad)),
+        grad=packing.unpack(_vectors.conj(_vectors.where(length > 0, gradient, grad))),
         learning_rate=length,
-        num_linesearch_steps=after.nfev - at.nfev,
-        solver=after._replace(x=None if stored.solver.x is None else after.x, g=None),
+        num_linesearch_steps=after.nfev - iterate.nfev,
+        solver=_stored(after, packing, keeps_x=last.x is not None),
     )
 
 
 def _meant(setup: Setup, x: Tree, reached: Tree) -> Tree:
     """The caller's sum, where it may have fallen a rounding short of a bound that was reached."""
     ones = jax.tree.map(jnp.ones_like, x)
-    up, down = (setup.space.unheld(reached, _vectors.scale(sign, ones), ones) for sign in (1, -1))
+    up, down = (setup.space.inactive(reached, _vectors.scale(sign, ones), ones) for sign in (1, -1))
     return jax.tree.map(
         lambda up, down, *points: jnp.where(up * down == 0, *points), up, down, reached, x
     )

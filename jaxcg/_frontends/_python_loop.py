@@ -13,6 +13,7 @@ from jax import Array
 from jaxcg import _compat, _results
 from jaxcg._arguments._objective import Evaluation
 from jaxcg._arguments._options import Options
+from jaxcg._arguments._packing import Packing
 from jaxcg._arguments._python_objective import PythonObjective
 from jaxcg._core import _advance, _ending, _stopping, _vectors
 from jaxcg._core._state import NO_LIMIT, Phase, Setup, State
@@ -35,8 +36,10 @@ class HostSolver:
     state: State
     _leaves: list[Any]
 
-    def __init__(self, setup: Setup, x0: Tree, stored: dict[str, Array] | None) -> None:
-        arguments = jax.tree.map(to_numpy, (setup, x0, stored))
+    def __init__(
+        self, setup: Setup, x0: Tree, stored: dict[str, Array] | None, packing: Packing
+    ) -> None:
+        arguments = jax.tree.map(to_numpy, (setup, x0, stored, packing))
         begun = _programs.on_host(_compat.begin, *arguments)(*arguments)
         self.setup, state = jax.tree.map(to_numpy, begun)  # Copies, which are ours to change.
         self._fixed = jax.tree.leaves(self.setup)
@@ -45,8 +48,10 @@ class HostSolver:
             _vectors.structure(state).unflatten(range(len(self._leaves))).search.has_ended
         )
         self._point = _programs.on_host(_advance.point, self.setup, state)
-        self._judge = _programs.on_host(_advance.judge, self.setup, state, state.at.f, state.at.x)
-        self._conclude = _programs.on_host(_advance.conclude, self.setup, state, state.at.x)
+        self._observe = _programs.on_host(
+            _advance.observe, self.setup, state, state.iterate.f, state.iterate.x
+        )
+        self._conclude = _programs.on_host(_advance.conclude, self.setup, state, state.iterate.x)
 
     @property
     def point(self) -> Tree:
@@ -56,14 +61,14 @@ class HostSolver:
     @property
     def tolerance(self) -> float:
         """The largest norm of the gradient that passes."""
-        given = self.setup, self.state.reading
+        given = self.setup, self.state.report
         return float(_programs.on_host(_stopping.tolerance, *given)(*given))
 
     def advance(self, seen: Evaluation) -> bool:
         """Take in the evaluation at `point`, and say whether it has ended a search."""
         gradient = [leaf.conj() for leaf in jax.tree.leaves(seen.grad)]
-        value = self.state.at.f.dtype.type(seen.value)
-        self._leaves = self._judge.on_leaves(*self._fixed, *self._leaves, value, *gradient)
+        value = self.state.iterate.f.dtype.type(seen.value)
+        self._leaves = self._observe.on_leaves(*self._fixed, *self._leaves, value, *gradient)
         if not self._leaves[self._has_ended]:
             return False
         self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
@@ -73,11 +78,11 @@ class HostSolver:
     def interrupt(self) -> None:
         """End the solve, after a look at x itself if the latest evaluation was elsewhere."""
         state = self.state
-        if state.is_running and not state.reading.is_latest:
+        if state.is_running and not state.report.is_evaluated:
             search = state.search._replace(step=0 * state.search.step)
-            self.take(state._replace(search=search, phase=to_numpy(np.int32(Phase.LOOK))))
+            self.take(state._replace(search=search, phase=to_numpy(np.int32(Phase.REPORT))))
         else:
-            self.take(_programs.on_host(_advance.interrupt, state, np.True_)(state, np.True_))
+            self.take(_programs.on_host(_stopping.interrupt, state, np.True_)(state, np.True_))
 
     def take(self, state: State) -> None:
         """Go on from this state."""
@@ -95,19 +100,19 @@ def solve(
     callback: Callback,
     stored: dict[str, Array] | None,
 ) -> Result:
-    """Solve, and return NumPy arrays. Without `options.looks` a callback may be given estimates."""
+    """Solve in NumPy. A callback may be given estimates, unless `options.reports_each_iterate`."""
     if options.maxfev < NO_LIMIT:
         calls_left = options.maxfev - objective.calls + len(objective.first_returned)
         objective.spare_calls = calls_left - objective.cost(x0)
-    solver = HostSolver(options.setup(x0), x0, stored)
+    solver = HostSolver(options.setup(x0), x0, stored, options.packing)
     latest, resolution = objective(solver.point), objective.resolution
     if options.maxfev < NO_LIMIT:
         evaluations = 1 + max(options.maxfev - objective.calls, 0) // objective.cost(x0)
         options = dataclasses.replace(options, maxfev=evaluations)
     if options.maxfev < NO_LIMIT or _vectors.epsilon(latest.value) > solver.setup.eps:
-        solver = HostSolver(options.setup(x0, latest.value), x0, stored)
+        solver = HostSolver(options.setup(x0, latest.value), x0, stored, options.packing)
 
-    start = solver.state.at.x
+    start = solver.state.iterate.x
     plan = _check.plan(start, math.inf, True, objective.gradient_error(solver.setup.eps))
 
     with contextlib.closing(_Watch(objective, options, outputs, callback, solver.state)) as watch:
@@ -121,11 +126,10 @@ def solve(
                 break
             latest, resolution = objective(solver.point), objective.resolution
 
-    result = _results.assemble(
-        solver.state, latest._replace(aux=None), watch.history, outputs.label
-    )
+    ending = solver.state, latest._replace(aux=None)
+    result = _programs.on_host(_results.summarise, *ending)(*ending)
     status = _status(solver, resolution)
-    result = dataclasses.replace(result, nfev=watch.calls, status=status)
+    result = dataclasses.replace(result, nfev=watch.calls, status=status, history=watch.history)
     return dataclasses.replace(jax.tree.map(to_numpy, result), aux=latest.aux)
 
 
@@ -149,11 +153,11 @@ class _Watch:
         callback: Callback,
         first: State,
     ) -> None:
-        self.history = _results.empty(outputs.history, first.at.f.dtype, np)
+        self.history = _results.empty_history(outputs.history, first.iterate.f.dtype, np)
         self._objective, self._options, self._callback = objective, options, callback
         self._bar = Bar() if outputs.progress else None
-        self._first = self._reported = int(first.at.nit)
-        self._earlier_calls = objective.cost(first.at.x) * int(first.at.nfev)
+        self._first = self._reported = int(first.iterate.nit)
+        self._earlier_calls = objective.cost(first.iterate.x) * int(first.iterate.nfev)
         self._is_stopped = False
 
     @property
@@ -163,20 +167,24 @@ class _Watch:
 
     def stops(self, state: State, latest: Evaluation) -> bool:
         """Tell whoever watches of this state, and say whether the callback has asked to stop."""
-        at, reading = state.at, state.reading
+        iterate, reading = state.iterate, state.report
         self.record(state)
         if self._bar is not None:
-            self._bar.show(at.nit - self._first, self._options.maxiter, reading.value, reading.norm)
-        is_due = at.nit > self._reported and (reading.is_latest or not self._options.looks)
+            self._bar.show(
+                iterate.nit - self._first, self._options.maxiter, reading.value, reading.norm
+            )
+        is_due = iterate.nit > self._reported and (
+            reading.is_evaluated or not self._options.reports_each_iterate
+        )
         if self._callback is not None and is_due:
-            self._reported = int(at.nit)
+            self._reported = int(iterate.nit)
             self._is_stopped = bool(self._callback(self._iterate(state, latest)))
         return self._is_stopped
 
     def record(self, state: State) -> None:
         """Put this state in the history."""
         if self.history is not None:
-            counted = state._replace(at=state.at._replace(nfev=self.calls))
+            counted = state._replace(iterate=state.iterate._replace(nfev=self.calls))
             _results.write(self.history, counted, self._first)
 
     def close(self) -> None:
@@ -185,8 +193,9 @@ class _Watch:
             self._bar.close()
 
     def _iterate(self, state: State, latest: Evaluation) -> Iterate:
-        at, reading = state.at, state.reading
-        grad = latest.grad if reading.is_latest else jax.tree.map(np.conj, at.g)
-        x, grad = jax.tree.map(np.array, (at.x, grad))
-        x = self._objective.given.held.fill(x)
-        return Iterate(x, reading.value, grad, latest.aux, at.nit, self.calls)
+        iterate, reading = state.iterate, state.report
+        grad = latest.grad if reading.is_evaluated else jax.tree.map(np.conj, iterate.g)
+        x, grad = jax.tree.map(np.array, (iterate.x, grad))
+        held = self._objective.given.held
+        x, grad = held.fill(x), held.packing.unpack(grad)
+        return Iterate(x, reading.value, grad, latest.aux, iterate.nit, self.calls)

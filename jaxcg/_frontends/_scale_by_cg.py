@@ -1,32 +1,21 @@
 """The direction alone as an optax transformation, for a search that is not ours."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._arguments import _optax_arguments
+from jaxcg._arguments import _optax_arguments, _packing
+from jaxcg._arguments._packing import Packing
 from jaxcg._arguments._unknowns import split_params
+from jaxcg._compat import VERSION, ScaleByCGState
 from jaxcg._core import _vectors
 from jaxcg._core._products import Products, finite_or
 from jaxcg._core._vectors import Tree
-from jaxcg.beta import BetaFunction
+from jaxcg.beta import BetaFunction, Rule
 from jaxcg.directions import Conjugate
 from jaxcg.methods import direction_of, resolve
-
-STATE_VERSION = 1
-
-
-class ScaleByCGState(NamedTuple):
-    """No field is named `value` or `grad`: those belong to the line search that follows."""
-
-    version: Array
-    count: Array  # type: ignore[assignment]  # Optax's name, though tuples have it too.
-    last_params: Tree
-    last_gradient: Tree
-    last_value: Array
-    direction: Tree
 
 
 def scale_by_cg(beta: str | BetaFunction = "hz") -> optax.GradientTransformationExtraArgs:
@@ -51,7 +40,8 @@ def scale_by_cg(beta: str | BetaFunction = "hz") -> optax.GradientTransformation
     def init(params: Tree) -> ScaleByCGState:
         x, _ = split_params(params)
         zeros, value = _vectors.zeros_like(x), jnp.zeros((), _vectors.real_dtype(x))
-        return ScaleByCGState(jnp.int32(STATE_VERSION), jnp.int32(0), zeros, zeros, value, zeros)
+        state = ScaleByCGState(jnp.int32(VERSION), jnp.int32(0), zeros, zeros, value, zeros)
+        return _optax_arguments.own_buffers(state)
 
     def update(
         updates: Tree,
@@ -66,19 +56,33 @@ def scale_by_cg(beta: str | BetaFunction = "hz") -> optax.GradientTransformation
         if not _vectors.size(x):
             return _optax_arguments.as_updates(x, updates, held), state
         g = _optax_arguments.gradient_of("The gradient", updates, x, held)
-        h, d = state.last_gradient, state.direction
-        s, y = _vectors.subtract(x, state.last_params), _vectors.subtract(g, h)
-        if value is None:
-            value = state.last_value + (_vectors.dot(g, s) + _vectors.dot(h, s)) / 2
-        f = jnp.asarray(value).astype(state.last_value.dtype)
-        p = Products(g, h, s, y, d, f, state.last_value)
-        factor = finite_or(direction.factor(p), 0)
-        descends = (state.count > 0) & (factor * p.gd < (1 - p.rounding) * p.gg)
-        steepest = _vectors.scale(-1, g)
-        d = _vectors.where(descends, _vectors.add_scaled(steepest, factor, d), steepest)
-        count = optax.safe_increment(state.count)
-        return _optax_arguments.as_updates(_vectors.scale(-1, d), updates, held), ScaleByCGState(
-            state.version, count, x, g, f, d
-        )
+        packing = _packing.plan(x)
+        vectors = x, g, state.last_params, state.last_gradient, state.direction
+        f, d = _next_direction(direction, packing, state, value, *map(packing.pack, vectors))
+        step, d = packing.unpack(_vectors.scale(-1, d)), packing.unpack(d)
+        state = ScaleByCGState(state.version, optax.safe_increment(state.count), x, g, f, d)
+        return _optax_arguments.as_updates(step, updates, held), _optax_arguments.own_buffers(state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _next_direction(
+    direction: Conjugate,
+    packing: Packing,
+    state: ScaleByCGState,
+    value: Array | None,
+    *vectors: Tree,
+) -> tuple[Array, Tree]:
+    """The value, or its estimate by the trapezoid rule, and the direction. Vectors are packed."""
+    x, g, last_x, h, d = vectors
+    s, y = _vectors.subtract(x, last_x), _vectors.subtract(g, h)
+    if value is None:
+        value = state.last_value + (_vectors.dot(g, s) + _vectors.dot(h, s)) / 2
+    f = jnp.asarray(value).astype(state.last_value.dtype)
+    p = Products(g, h, s, y, d, f, state.last_value)
+    if not isinstance(direction.beta, Rule):
+        direction = Conjugate(packing.on_packed(direction.beta, 5))
+    factor = finite_or(direction.factor(p), 0)
+    descends = (state.count > 0) & (factor * p.gd < (1 - p.rounding) * p.gg)
+    steepest = _vectors.scale(-1, g)
+    return f, _vectors.where(descends, _vectors.add_scaled(steepest, factor, d), steepest)

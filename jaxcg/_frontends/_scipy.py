@@ -89,7 +89,7 @@ def scipy_method(
         box = _bounds.read(sides, x0, _scipy_arguments.ONE_ARRAY, precondition)
         chosen = _scipy_arguments.read(given, x0, precondition, box)
     x0 = x0 if box is None else np.clip(x0, box.lower, box.upper)
-    outputs, watcher = Outputs("", None, bool(given.get("progress"))), _Watcher(callback, given, x0)
+    outputs, watcher = Outputs(None, bool(given.get("progress"))), _Watcher(callback, given, x0)
 
     args = tuple(args) if isinstance(args, tuple) else (args,)
     in_float64 = _scipy_arguments.float64(fun, jac, x0, args)

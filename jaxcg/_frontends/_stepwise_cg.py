@@ -2,19 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._arguments import _optax_arguments, _options
+from jaxcg import _compat
+from jaxcg._arguments import _optax_arguments
 from jaxcg._arguments._options import Options
+from jaxcg._arguments._packing import Packing
 from jaxcg._arguments._skeleton import Skeleton
-from jaxcg._arguments._unknowns import split_params
-from jaxcg._core import _advance, _bracket, _noise, _preconditioner, _search, _vectors
+from jaxcg._compat import StepwiseCGState
+from jaxcg._core import _advance, _bracket, _noise, _search, _step, _vectors
 from jaxcg._core._bracket import Point
-from jaxcg._core._state import Iteration, Phase, Reading, Search, Setup, State
+from jaxcg._core._state import Phase, Setup, State
 from jaxcg._core._vectors import Tree
 from jaxcg._xla import _programs, _stages
 from jaxcg.beta import BetaFunction
@@ -22,34 +24,8 @@ from jaxcg.line_search import LineSearch
 from jaxcg.manifolds import Manifold
 from jaxcg.methods import Method, resolve
 
-STATE_VERSION = 1
-
-_ROUNDINGS = 64  # How far `params + updates` may fall from the point that was meant.
-_WAKING = 100  # After the end, a gradient this many times the last is that of another objective.
-
-
-class StoredSolver(NamedTuple):
-    """A `State` as format 1 lays it out. Checkpoints name the two empty fields too."""
-
-    at: Iteration  # Without x, which is `best_params`.
-    search: Search
-    reading: Reading
-    calm: None
-    phase: Array
-    status: Array
-    doubt: None = None
-
-
-class StepwiseCGState(NamedTuple):
-    """`optax.tree.get` finds these by name, so no field of `solver` may share one."""
-
-    version: Array
-    count: Array  # type: ignore[assignment]  # Optax's name, though tuples have it too.
-    best_params: Tree
-    best_value: Array
-    finished: Array
-    expected_params: Tree
-    solver: StoredSolver
+# After the end, a gradient this many times the last is no rounding, but another objective's.
+_WAKING = 100
 
 
 def stepwise_cg(
@@ -84,20 +60,15 @@ def stepwise_cg(
     # The best point is the caller's to keep, so it must be one that was evaluated.
     chosen = dataclasses.replace(resolve(beta, method, line_search), interpolate=False)
 
-    def options(x: Tree, held: Skeleton) -> Options:
-        return Options(
-            chosen, precondition, *_options.region(bounds, manifold, x, held, precondition)
-        )
+    def read(params: Tree) -> tuple[Tree, Skeleton, Options]:
+        return _optax_arguments.read_params(params, Options(chosen, precondition), bounds, manifold)
 
     def init(params: Tree) -> StepwiseCGState:
-        x, held = split_params(params)
-        if _vectors.size(x):
-            _preconditioner.check(precondition, x)
-        given = options(x, held)
-        if given.manifold is not None:
-            given.manifold.check_start(x)
-        solver = _advance.start(given.setup_for_start(x), x)
-        return _stored(jnp.int32(0), solver, x)
+        x, _, options = read(params)
+        _optax_arguments.check_start(x, options)
+        solver = _advance.start(options.setup_for_start(x), x)
+        state = _compat.freeze_stepwise(solver, options.packing, jnp.int32(0), x)
+        return _optax_arguments.own_buffers(state)
 
     def update(
         updates: Tree,
@@ -108,51 +79,45 @@ def stepwise_cg(
         **extra: Any,
     ) -> tuple[Tree, StepwiseCGState]:
         # With no parameters given, they are where the last update sent them.
-        x, held = split_params(state.expected_params if params is None else params)
+        x, held, options = read(state.expected_params if params is None else params)
         if params is None:
-            held = _optax_arguments.skeleton_of(updates, x)
+            held = _optax_arguments.skeleton_of(updates, state.expected_params)
+            held = dataclasses.replace(held, packing=options.packing)
         _optax_arguments.keywords_for(extra.get("value_fn"), extra)
         if not _vectors.size(x):
-            return _optax_arguments.as_updates(x, updates, held), state
+            return _optax_arguments.as_updates(options.packing.unpack(x), updates, held), state
         gradient = _optax_arguments.gradient_of("The gradient", updates, x, held)
-        setup = dataclasses.replace(options(x, held).setup(x), has_values=value is not None)
-        step, state = _programs.call(_update, None, setup, state, x, value, gradient)
+        setup = dataclasses.replace(options.setup(x), has_values=value is not None)
+        step, state = _programs.call(_update, options.packing, setup, state, x, value, gradient)
         return _optax_arguments.as_updates(step, updates, held), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _stored(count: Array, solver: State, expected: Tree) -> StepwiseCGState:
-    at = solver.at
-    return StepwiseCGState(
-        version=jnp.int32(STATE_VERSION),
-        count=count,
-        best_params=at.x,
-        best_value=at.f,
-        finished=~solver.is_running,
-        expected_params=expected,
-        solver=StoredSolver(
-            at._replace(x=None), solver.search, solver.reading, None, solver.phase, solver.status
-        ),
-    )
-
-
 def _update(
-    _: None, setup: Setup, stored: StepwiseCGState, x: Tree, value: Array | None, gradient: Tree
+    packing: Packing,
+    setup: Setup,
+    stored: StepwiseCGState,
+    x: Tree,
+    value: Array | None,
+    gradient: Tree,
 ) -> tuple[Tree, StepwiseCGState]:
-    at, search, reading, _, phase, status, _ = stored.solver
-    state = State(at._replace(x=stored.best_params), search, reading, phase, status)
-    dtype, target = state.at.f.dtype, _advance.point(setup, state)
+    state, gradient = _compat.thaw_stepwise(stored, packing), packing.pack(gradient)
+    dtype, target = state.iterate.f.dtype, _advance.point(setup, state)
     value = None if value is None else jnp.asarray(value).astype(dtype)
-    offsets = _vectors.subtract(x, stored.expected_params), _vectors.subtract(x, target)
+    offsets = (
+        _vectors.subtract(x, packing.pack(stored.expected_params)),
+        _vectors.subtract(x, target),
+    )
     free = setup.space.free(target, gradient, gradient)
-    surprise, miss, steepness, *sizes = _vectors.peaks(*offsets, free, target, state.at.x)
-    slack = _ROUNDINGS * setup.eps * jnp.maximum(*sizes)
+    jump, miss, steepness, *sizes = _vectors.max_norms(*offsets, free, target, state.iterate.x)
+    # This is how far the caller's `params + updates` may fall from the point that was meant.
+    slack = _vectors.SUM_ROUNDINGS * setup.eps * jnp.maximum(*sizes)
 
-    has_changed = ~(steepness <= _WAKING * state.reading.norm)
+    has_changed = ~(steepness <= _WAKING * state.report.norm)
     if value is not None:
-        has_changed |= _noise.differs(state.at.health, value, state.reading.value, setup.eps)
-    is_new = state.is_in(Phase.START) | ~(surprise <= slack) | (~state.is_running & has_changed)
+        has_changed |= _noise.differs(state.iterate.progress, value, state.report.value, setup.eps)
+    is_new = state.is_in(Phase.START) | ~(jump <= slack) | (~state.is_running & has_changed)
     state = _vectors.where(is_new, _advance.start(setup, x), state)
 
     value = _value_from_slopes(setup, state, gradient) if value is None else value
@@ -161,14 +126,15 @@ def _update(
     state = _vectors.where(is_there, _stages.advance(setup, state, value, gradient), state)
     step = setup.space.update_to(x, _advance.point(setup, state))
     step = _vectors.where(_vectors.zero_if_finite(step) == 0, step, _vectors.zeros_like(step))
-    return step, _stored(optax.safe_increment(stored.count), state, _vectors.add_scaled(x, 1, step))
+    count, expected = optax.safe_increment(stored.count), _vectors.add_scaled(x, 1, step)
+    return packing.unpack(step), _compat.freeze_stepwise(state, packing, count, expected)
 
 
 def _value_from_slopes(setup: Setup, state: State, gradient: Tree) -> Array:
     """The trapezoid rule along the line, with f taken as 0 at the start of the solve."""
     search = state.search
-    slope, _ = _search.slopes(setup, state.at, search.step, gradient)
+    slope, _ = _step.slopes(setup, state.iterate, search.step, gradient)
     low = search.bracket.low
     estimate = low.value + _bracket.rise_by_slopes(low, Point(search.step, low.value, slope))
-    is_known = ~state.is_on_line | state.is_in(Phase.RETURN)
+    is_known = ~state.is_in(Phase.SEARCH) | (search.stage == _search.Stage.RETURN.value)
     return jnp.where(is_known, search.best.value, estimate)

@@ -89,15 +89,18 @@ def rows_of(times: Callable[[Tree], Tree], site: Site) -> Array:
 
 def within_limits(plan: Plan, setup: Setup, state: State) -> State:
     """The state, ended if it waits for a check that `maxfev` has no room for."""
-    products = jnp.where(plan.is_whole(state.at.nfev), plan.rows or 0, _sketch.FEWEST_PRODUCTS)
+    products = jnp.where(plan.is_whole(state.iterate.nfev), plan.rows or 0, _sketch.FEWEST_PRODUCTS)
     ends = _ending.is_suspended(state) & (products > _room(plan, setup, state))
-    return state._replace(status=jnp.where(ends, jnp.int32(Status.MAX_EVALUATIONS), state.status))
+    return state._replace(
+        status=jnp.where(ends, jnp.int32(Status.MAX_EVALUATIONS), state.status),
+        phase=jnp.where(ends, jnp.int32(6), state.phase),
+    )
 
 
 def begin_sketch(plan: Plan, setup: Setup, state: State, site: Site) -> Sketch:
     """A sketch that is cheap beside the evaluations since the last check."""
     assert state.checks is not None
-    allowed = _sketch.FEWEST_PRODUCTS + (state.at.nfev - state.checks.nfev) // _SHARE
+    allowed = _sketch.FEWEST_PRODUCTS + (state.iterate.nfev - state.checks.nfev) // _SHARE
     sketch = _sketch.begin(site, jnp.minimum(allowed, _room(plan, setup, state)))
     return sketch._replace(is_running=_ending.is_suspended(state))  # For the lanes of a batch.
 
@@ -116,7 +119,7 @@ def settle_by_sketch(plan: Plan, setup: Setup, state: State, site: Site, sketch:
 
 def _unseen(plan: Plan, setup: Setup, state: State) -> Array:
     """The change in f below which a direction is flat. An f that has only been 0 counts as 1."""
-    has_scale = (state.at.f != 0) | (state.at.health.start_value != 0)
+    has_scale = (state.iterate.f != 0) | (state.iterate.progress.start_value != 0)
     return jnp.where(has_scale, _ending.noise(setup, state), _site.ROUNDINGS * plan.accuracy)
 
 
@@ -128,10 +131,12 @@ def _settle(
     found: Curvature,
     decide: Callable[..., State] = _ending.decide,
 ) -> State:
-    at, checks, is_whole = state.at, state.checks, plan.is_whole(state.at.nfev)
+    iterate, checks, is_whole = state.iterate, state.checks, plan.is_whole(state.iterate.nfev)
     assert checks is not None
     if plan.evaluations:
-        state = state._replace(at=at._replace(nfev=at.nfev + plan.evaluations * found.products))
+        state = state._replace(
+            iterate=iterate._replace(nfev=iterate.nfev + plan.evaluations * found.products)
+        )
     else:
         state = state._replace(checks=checks._replace(nhev=checks.nhev + found.products))
     return decide(setup, state, site, found, jnp.asarray(is_whole))
@@ -139,7 +144,11 @@ def _settle(
 
 def _room(plan: Plan, setup: Setup, state: State) -> Array | int:
     """The products that `maxfev` has left."""
-    return (setup.limits.nfev - state.at.nfev) // plan.evaluations if plan.evaluations else NO_LIMIT
+    return (
+        (setup.limits.nfev - state.iterate.nfev) // plan.evaluations
+        if plan.evaluations
+        else NO_LIMIT
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -170,7 +179,7 @@ class Check:
         if plan.rows is None or plan.is_cheap:
             found = sketched() if plan.rows is None else whole()
         else:
-            found = lax.cond(plan.is_whole(state.at.nfev), whole, sketched)
+            found = lax.cond(plan.is_whole(state.iterate.nfev), whole, sketched)
         return _settle(plan, setup, state, site, found, _stages.decide)
 
 

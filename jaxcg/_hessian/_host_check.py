@@ -26,7 +26,7 @@ def check(objective: PythonObjective, setup: Setup, state: State, start: Tree, p
     if not _ending.is_suspended(state):
         return state
     site = _run(_site_of, plan, setup, state, start)
-    if plan.is_whole(state.at.nfev):
+    if plan.is_whole(state.iterate.nfev):
         rows = (
             rows_of(objective, site, plan) if given is None else _run(_over_free, plan, site, given)
         )
@@ -54,7 +54,7 @@ def _given_hessian(objective: PythonObjective, state: State, plan: Plan) -> np.n
     if objective.hessian is None or plan.rows is None:
         return None
     try:
-        matrix = np.array(objective.hessian(state.at.x), state.at.f.dtype)
+        matrix = np.array(objective.hessian(state.iterate.x), state.iterate.f.dtype)
         return matrix.reshape(plan.rows, plan.rows)
     except (NotImplementedError, TypeError, ValueError):
         return None

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxcg import _validation
 from jaxcg._core import _vectors
-from jaxcg._core._state import first_that_holds
+from jaxcg._core._status import first_that_holds
 from jaxcg._core._vectors import Tree
 
 _DRIFT = 10  # How far the true residual may lie above what the recurrence or rounding accounts for.

@@ -32,14 +32,14 @@ class Site(NamedTuple):
 
     def generous(self) -> "Site":
         """With the sizes by which to call f flat: an unknown may be near 0 by chance."""
-        least = jnp.minimum(_vectors.peak(self.sizes), 1)
+        least = jnp.minimum(_vectors.max_norm(self.sizes), 1)
         return self._replace(
             sizes=jax.tree.map(lambda a: jnp.maximum(a, least.astype(a.dtype)), self.sizes)
         )
 
     def extent(self, d: Tree) -> Array:
         """The most that this step changes an unknown, relative to its magnitude."""
-        largest = _vectors.peak(jax.tree.map(lambda d, size: abs(d) / size, d, self.sizes))
+        largest = _vectors.max_norm(jax.tree.map(lambda d, size: abs(d) / size, d, self.sizes))
         return largest.astype(self.f.dtype)
 
 

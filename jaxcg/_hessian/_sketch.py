@@ -118,7 +118,7 @@ def absorb(site: Site, now: Sketch, product: Tree, accuracy: float) -> Sketch:
 def curvature(site: Site, end: Sketch, noise: Array) -> Curvature:
     """What the products say, where changes in f of `noise` cannot be seen."""
     slack = jax.tree.map(lambda c, size: jnp.sqrt(c) / size, end.compliance, site.generous().sizes)
-    loosest = _vectors.peak(site.space.unheld(site.x, site.g, slack))
+    loosest = _vectors.max_norm(site.space.inactive(site.x, site.g, slack))
     is_flat = end.is_flat | (2 * noise * loosest * loosest >= 1)
     # Negative curvature may end it before any step. The scaled gradient then has to do.
     has_stepped = (end.stage > _SCALINGS + 1) | jnp.isnan(end.gain)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxcg._core import _vectors
 from jaxcg._core._vectors import Tree
 from jaxcg._hessian._site import ROUNDINGS, Curvature, Site
+from jaxcg._xla import _reductions
 
 MOST_ROWS = 128  # Beyond this, finding the eigenvalues takes longer than most solves.
 
@@ -61,7 +62,7 @@ def spectrum(site: Site, rows: Array, accuracy: float) -> Spectrum:
 def curvature(site: Site, rows: Array, noise: Array, accuracy: float) -> Curvature:
     """What the whole Hessian says, where changes in f of `noise` cannot be seen."""
     found = spectrum(site, rows, accuracy)
-    slopes = _vectors.rows_times(
+    slopes = _reductions.matvec(
         found.directions, _vectors.flatten(site.free(site.g)).astype(rows.dtype)
     )
     lengths = slopes / jnp.maximum(abs(found.values), found.error)

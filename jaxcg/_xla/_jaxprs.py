@@ -148,10 +148,10 @@ def is_elementary(equation: Any) -> bool:
     return equation.primitive.name in _ELEMENTARY and all(atom.aval.shape == () for atom in atoms)
 
 
-def listing(function: Callable[..., Any], *arguments: Any) -> Listing:
+def listing(function: Callable[..., Any], *arguments: Any, is_for_cpu: bool = False) -> Listing:
     """Trace the function, inline the jitted functions that it calls, and drop dead code."""
     traced, returns = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    inliner = _Inliner(jax.tree.leaves(arguments))
+    inliner = _Inliner(jax.tree.leaves(arguments), is_for_cpu)
     outputs = inliner.inline(traced, [*range(len(inliner.values))])
 
     needed, kept = {output for output in outputs if isinstance(output, int)}, []
@@ -165,8 +165,8 @@ def listing(function: Callable[..., Any], *arguments: Any) -> Listing:
 class _Inliner:
     """Collects operations. A repeated scalar one is listed once, which saves tracing it again."""
 
-    def __init__(self, values: list[Any]) -> None:
-        self.values = values
+    def __init__(self, values: list[Any], is_for_cpu: bool) -> None:
+        self.values, self._is_for_cpu = values, is_for_cpu
         self.operations: list[Operation] = []
         self._results_by_key: dict[Hashable, list[int]] = {}
 
@@ -181,6 +181,9 @@ class _Inliner:
             operands = [*map(name, equation.invars)]
             if equation.primitive.name == "jit":
                 results = self.inline(equation.params["jaxpr"], operands)
+            elif self._is_for_cpu and (platforms := equation.params.get("branches_platforms")):
+                chosen = next(k for k, p in enumerate(platforms) if p is None or "cpu" in p)
+                results = self.inline(equation.params["branches"][chosen], operands[1:])
             else:
                 results = self._add(equation, operands)
             names.update(zip(equation.outvars, results, strict=True))

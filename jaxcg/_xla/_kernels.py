@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import _vectors
+from jaxcg._xla import _reductions
 from jaxcg._xla._jaxprs import Operation, bind, inner_jaxprs, is_elementary, listing, reads
 
 T = TypeVar("T")
@@ -200,7 +201,7 @@ _INLINE = frozenset(
 def is_worth_trying(part: Any, *arguments: Any) -> bool:
     """Whether a function that takes these arguments and runs this jaxpr could be one kernel."""
     is_small = all(jnp.size(leaf) < _LIBRARY_SIZE for leaf in jax.tree.leaves(arguments))
-    is_on_cpu = jax.default_backend() == "cpu" and _vectors.has_one_device()
+    is_on_cpu = jax.default_backend() == "cpu" and _reductions.has_one_device()
     return _IS_AVAILABLE and is_on_cpu and is_small and _is_inline(part)
 
 

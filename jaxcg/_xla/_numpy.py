@@ -73,7 +73,7 @@ class Translated(NamedTuple):
 
 def translate(function: Callable[..., Any], *examples: Any) -> Translated:
     """Translate the function, for arguments with the shapes and types of the examples."""
-    listing = _jaxprs.listing(function, *examples)
+    listing = _jaxprs.listing(function, *examples, is_for_cpu=True)
     count = len(jax.tree.leaves(examples))
     writer = _Writer(listing, count)
     lines = [f"def run({''.join(f'v{number}, ' for number in range(count))}):"]

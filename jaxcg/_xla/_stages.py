@@ -13,11 +13,11 @@ from jaxcg._xla._kernels import fused
 class Stages(NamedTuple):
     """The two parts of `advance`."""
 
-    judge: Callable[..., State]
+    observe: Callable[..., State]
     conclude: Callable[..., State]
 
 
-PLAIN = Stages(jax.jit(_advance.judge), jax.jit(_advance.conclude))
-FUSED = Stages(fused(_advance.judge), fused(_advance.conclude))
+PLAIN = Stages(jax.jit(_advance.observe), jax.jit(_advance.conclude))
+FUSED = Stages(fused(_advance.observe), fused(_advance.conclude))
 advance = fused(_advance.advance)
 decide = fused(_ending.decide)

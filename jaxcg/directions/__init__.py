@@ -18,24 +18,24 @@ from jaxcg.directions._pairs import Pairs
 
 __all__ = ["LBFGS", "ScaledDaiYuan", "ThreeTerm", "TwoPairBFGS"]
 
-_MAX_MEMORY = 1000
+_MAX_MEMORY = 1000  # Each step costs the square of this, beside the passes over the pairs.
 
 
-class Heading(NamedTuple):
+class SearchDirection(NamedTuple):
     """A direction with the two products of it that the next step needs."""
 
     d: Tree
     slope: Array  # g·d, NaN for a direction that does not exist.
-    square: Array  # d·d
+    dd: Array
 
     @property
     def unit_step(self) -> Array:
         """1/‖d‖. XLA would make 1/sqrt into a reciprocal root, which it cannot vectorise."""
-        return jnp.sqrt(1 / self.square)
+        return jnp.sqrt(1 / self.dd)
 
 
-class Blend(NamedTuple):
-    """A direction yet to be formed, so that choosing among directions is choosing among scalars."""
+class Combination(NamedTuple):
+    """A direction as three weights, so that choosing among directions needs no pass over memory."""
 
     of_gradient: Array  # The weights of the preconditioned gradient,
     of_last: Array  # of the last direction,
@@ -54,29 +54,31 @@ class Blend(NamedTuple):
 class Proposal(NamedTuple):
     """The next direction, which the solver checks for descent."""
 
-    heading: Heading  # Its d is a `Blend`.
+    direction: SearchDirection  # Its d is a `Combination`.
     extra: Tree = None
     memory: Any = None
 
 
-def steepest(descent: Array, factor: Array | float = 1.0) -> Heading:
+def steepest(descent: Array, factor: Array | float = 1.0) -> SearchDirection:
     """The direction −factor P g, along which f falls at the rate `descent`."""
     zero = jnp.zeros_like(descent)
-    return Heading(Blend(zero - factor, zero, zero), -descent, factor * descent)
+    return SearchDirection(Combination(zero - factor, zero, zero), -descent, factor * descent)
 
 
-def unchanged(heading: Heading) -> Heading:
-    """The same direction, as a `Blend`."""
-    zero = jnp.zeros_like(heading.slope)
-    return heading._replace(d=Blend(zero, zero + 1, zero))
+def unchanged(direction: SearchDirection) -> SearchDirection:
+    """The same direction, as a `Combination`."""
+    zero = jnp.zeros_like(direction.slope)
+    return direction._replace(d=Combination(zero, zero + 1, zero))
 
 
-def whole(p: StepProducts, d: Tree, square: Array, memory: Any) -> Proposal:
+def quasi_newton_proposal(p: StepProducts, d: Tree, square: Array, memory: Any) -> Proposal:
     """A quasi-Newton direction, which exists only after a step of positive curvature."""
     slope = jnp.where(p.sy > 0, _vectors.dot(p.g, d).astype(p.sy.dtype), jnp.nan)
     zero = jnp.zeros_like(slope)
     return Proposal(
-        Heading(Blend(zero, zero, zero + 1), slope, square.astype(slope.dtype)), d, memory
+        SearchDirection(Combination(zero, zero, zero + 1), slope, square.astype(slope.dtype)),
+        d,
+        memory,
     )
 
 
@@ -105,14 +107,18 @@ class Direction(abc.ABC):
         return before
 
 
-def _two_term(p: StepProducts, theta: Array | float, beta: Array, restart: Array) -> Heading:
+def _two_term(
+    p: StepProducts, theta: Array | float, beta: Array, restart: Array
+) -> SearchDirection:
     """−θ g + β d, with its products from scalars and not from two more passes over memory."""
     theta, beta = jnp.where(restart, 1, theta), jnp.where(restart, 0, beta)
     slope = flush(beta * p.gd - theta * p.gg, p.rounding * theta * p.gg)
     square = theta**2 * p.gg + beta * (beta * p.dd - 2 * theta * p.gd)
     # Where the two terms nearly cancel, the Cauchy–Schwarz bound is the better figure.
     square = jnp.maximum(square, slope / p.gg * slope)
-    return Heading(Blend(-theta.astype(beta.dtype), beta, jnp.zeros_like(beta)), slope, square)
+    return SearchDirection(
+        Combination(-theta.astype(beta.dtype), beta, jnp.zeros_like(beta)), slope, square
+    )
 
 
 @dataclass(frozen=True)
@@ -173,12 +179,12 @@ class ThreeTerm(Direction):
         beta = jnp.where(restart, 0, untruncated_hz(p))
         gamma = jnp.where(restart, 0, over(p.gd, p.dy))
         base = _two_term(p, 1, beta, restart)
-        heading = Heading(
+        direction = SearchDirection(
             d=base.d._replace(of_extra=gamma),
             slope=base.slope + gamma * p.gy,
-            square=base.square + gamma * (2 * (beta * p.dy - p.gy) + gamma * p.yy),
+            dd=base.dd + gamma * (2 * (beta * p.dy - p.gy) + gamma * p.yy),
         )
-        return Proposal(heading, p.precondition(p.y))
+        return Proposal(direction, p.precondition(p.y))
 
 
 class _QuasiNewton(Direction):
@@ -198,9 +204,11 @@ class _QuasiNewton(Direction):
         pairs = self._store(_pairs.clear(memory, restart), p)
         d = _pairs.descent(pairs, p.g, lambda v: _vectors.scale(pairs.scale, p.precondition(v)))
         if p.precondition.is_identity:
-            return whole(p, d, _vectors.dot(d, d), pairs)
+            return quasi_newton_proposal(p, d, _vectors.dot(d, d), pairs)
         # d·P⁻¹d would need P⁻¹. It is estimated by taking H to be its starting value, scale P.
-        return whole(p, d, -pairs.scale * _vectors.dot(p.g, d).astype(p.sy.dtype), pairs)
+        return quasi_newton_proposal(
+            p, d, -pairs.scale * _vectors.dot(p.g, d).astype(p.sy.dtype), pairs
+        )
 
 
 @dataclass(frozen=True)

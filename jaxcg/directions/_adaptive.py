@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcg._core import _vectors
 from jaxcg._core._products import StepProducts, finite_or
 from jaxcg._core._vectors import Tree
-from jaxcg.directions import Direction, Proposal, _pairs, whole
+from jaxcg.directions import Direction, Proposal, _pairs, quasi_newton_proposal
 from jaxcg.directions._dense import SSBROYDEN, Matrix
 from jaxcg.directions._pairs import Pairs
 
@@ -71,7 +71,7 @@ class ScaledLBFGS(Direction):
             steps, scale = jnp.where(stalls, _WAIT, steps + 1), finite_or(p.sy / p.yy, 1)
             used = jax.tree.map(lambda a: jnp.where(steps < _WAIT, scale.astype(a.dtype), a), used)
         d = _pairs.descent(pairs, p.g, lambda v: jax.tree.map(jnp.multiply, used, v))
-        return whole(p, d, _vectors.dot(d, d), ScaledPairs(pairs, diagonal, steps))
+        return quasi_newton_proposal(p, d, _vectors.dot(d, d), ScaledPairs(pairs, diagonal, steps))
 
 
 def _updated_diagonal(diagonal: Tree, p: StepProducts) -> Tree:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +18,8 @@ from jaxcg._core import _vectors
 from jaxcg._core._first_step import own_sizes
 from jaxcg._core._products import StepProducts
 from jaxcg._core._vectors import Tree
-from jaxcg.directions import Direction, Proposal, whole
+from jaxcg._xla import _reductions
+from jaxcg.directions import Direction, Proposal, quasi_newton_proposal
 
 MOST_UNKNOWNS = 2**14  # The matrix then takes 2 GB in float64.
 
@@ -81,6 +83,11 @@ class Dense(Direction):
                 f"matrix would need {size**2 * np.dtype(dtype).itemsize / 1e9:.3g} GB. Use "
                 'method="lbfgs", or name no method.'
             )
+        if any(map(_reductions.is_explicitly_sharded, jax.tree.leaves(x))):
+            raise ValueError(
+                f"{self.name!r} keeps a dense matrix, which needs all the unknowns on each device, "
+                'but x0 is sharded over an explicit axis. Use method="lbfgs", or name no method.'
+            )
         return Matrix(jnp.eye(size, dtype=dtype), jnp.int32(-1))
 
     def forget(self, memory: Matrix, when: Array) -> Matrix:
@@ -101,7 +108,7 @@ class Dense(Direction):
         root = jnp.sqrt(jnp.where(is_new, initial, abs(diagonal)))
         hy, hg = (
             jnp.where(is_first, root * (root * v), product)
-            for v, product in zip((y, g), _vectors.rows_times_two(matrix, y, g), strict=True)
+            for v, product in zip((y, g), _reductions.two_matvecs(matrix, y, g), strict=True)
         )
         yhy, hhh, sg, ghy = _vectors.dots((y, hy), (g - y, hg - hy), (s, g), (g, hy))
 
@@ -132,7 +139,7 @@ class Dense(Direction):
         d = _vectors.unflatten(-(scale * hg + jnp.where(is_sound, turn, 0)), p.g)
         # Rounding can leave H indefinite. It then begins again from its diagonal.
         stored = jnp.where((p.sy > 0) & ~is_sound, 0, jnp.maximum(memory.stored, 0) + 1)
-        return whole(p, d, _vectors.dot(d, d), Matrix(inverse, stored))
+        return quasi_newton_proposal(p, d, _vectors.dot(d, d), Matrix(inverse, stored))
 
     def _first_divisor(self, p: StepProducts, memory: Matrix, h: Array) -> Array:
         """The first step shows only the stiffest curvature, and a matrix that small grows slowly.
@@ -141,7 +148,7 @@ class Dense(Direction):
         """
         if not self.has_own_scales:
             return h
-        size = _vectors.peak(_vectors.subtract(p.x, p.s))
+        size = _vectors.max_norm(_vectors.subtract(p.x, p.s))
         bold = abs(p.f_old) / (3 * jnp.where(size > 0, size * size, 1))
         return jnp.where((memory.stored < 0) & (bold > 0), jnp.minimum(h, bold), h)
 

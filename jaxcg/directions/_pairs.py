@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxcg._core import _vectors
 from jaxcg._core._products import StepProducts
 from jaxcg._core._vectors import Tree
+from jaxcg._xla import _reductions
 
 
 class Pairs(NamedTuple):
@@ -56,7 +57,7 @@ def add(pairs: Pairs, p: StepProducts, slot: Array) -> Pairs:
     steps, changes = jax.tree.map(put, pairs.steps, p.s), jax.tree.map(put, pairs.changes, p.y)
     here = jnp.arange(pairs.curvatures.size, dtype=slot.dtype) == slot
     kept = jnp.where(here[:, None] | here[None, :], 0, pairs.inverse)
-    column = jnp.where(here, 1, -_vectors.rows_times(kept, _dots(steps, p.y, kept.dtype))) / p.sy
+    column = jnp.where(here, 1, -_reductions.matvec(kept, _dots(steps, p.y, kept.dtype))) / p.sy
     inverse = jnp.where(here[None, :], column[:, None], kept)
     curvatures = jnp.where(here, p.sy, pairs.curvatures)
     return Pairs(steps, changes, curvatures, inverse, pairs.scale, pairs.stored + 1)
@@ -70,15 +71,15 @@ def choose(stepped: Array, added: Pairs, before: Pairs) -> Pairs:
 def descent(pairs: Pairs, g: Tree, start: Callable[[Tree], Tree]) -> Tree:
     """−H g, where H is the matrix `start` after the updates."""
     dtype = pairs.inverse.dtype
-    first = _vectors.rows_times(pairs.inverse, _dots(pairs.steps, g, dtype))
+    first = _reductions.matvec(pairs.inverse, _dots(pairs.steps, g, dtype))
     middle = start(_vectors.subtract(g, _combine(first, pairs.changes)))
     second = _dots(pairs.changes, middle, dtype) - pairs.curvatures * first
-    correction = _combine(_vectors.rows_times(pairs.inverse.T, second), pairs.steps)
+    correction = _combine(_reductions.matvec(pairs.inverse.T, second), pairs.steps)
     return _vectors.subtract(correction, middle)
 
 
 def _dots(stack: Tree, vector: Tree, dtype: jnp.dtype) -> Array:
-    parts = jax.tree.leaves(jax.tree.map(_vectors.contract, stack, vector))
+    parts = jax.tree.leaves(jax.tree.map(_reductions.contract, stack, vector))
     return _vectors.total(parts, vector).astype(dtype)
 
 

@@ -4,11 +4,13 @@ import functools
 import subprocess
 import sys
 
+import chex
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 
+import jaxcg
 from jaxcg import Status, minimize
 from tests.helpers import BUMPY_START, ROOT, bumpy, diagonal_quadratic
 
@@ -23,6 +25,45 @@ def test_resuming_follows_the_same_iterates(method):
         res = solve(method=method, maxiter=3, state=res.state)
     assert (res.success, res.nit) == (True, whole.nit)
     assert res.nfev > whole.nfev  # Counts are totals, and each call begins with an evaluation.
+
+
+NAMED = [{"method": name} for name in [*jaxcg.methods.METHODS, "lbfgs-10", "dense-bfgs"]]
+NAMED += [{"beta": name} for name in jaxcg.beta.RULES] + [{"line_search": "weak-wolfe"}]
+evaluate = jax.jit(jax.value_and_grad(bumpy))
+in_python = functools.partial(minimize, evaluate, BUMPY_START, jac=True, jit=False, gtol=1e-9)
+
+
+@pytest.mark.parametrize("named", NAMED, ids=str)
+def test_a_state_alone_resumes_as_the_method_that_made_it(named):
+    state = in_python(**named, maxiter=3).state
+    alone, again = (in_python(state=state, maxiter=15, **given) for given in ({}, named))
+    assert alone.nit > 3
+    chex.assert_trees_all_equal(alone.state, again.state)
+
+
+@pytest.mark.parametrize("method", ["conmin-as-printed", "lbfgs"])
+def test_a_traced_state_names_its_method_too(method):
+    state = in_python(method=method, maxiter=3).state
+    alone = jax.jit(lambda state: solve(state=state, maxiter=5))(state)
+    np.testing.assert_allclose(alone.x, in_python(method=method, maxiter=8).x, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "named",
+    [
+        {"beta": jaxcg.beta.RULES["dl"].with_options(t=5)},
+        {"beta": lambda *arguments: 0.5},
+        {"line_search": jaxcg.line_search.StrongWolfe(c2=0.4)},
+    ],
+)
+def test_a_state_that_cannot_tell_its_method_says_what_to_pass(named):
+    state = in_python(**named, maxiter=3).state
+    for resume in (in_python, jax.jit(solve)):
+        with pytest.raises(ValueError, match="Pass the same beta, method and line_search"):
+            resume(state=state)
+    np.testing.assert_array_equal(
+        in_python(**named, state=state, maxiter=4).x, in_python(**named, maxiter=7).x
+    )
 
 
 def test_a_finished_solve_goes_on_only_to_a_tighter_tolerance():

@@ -27,7 +27,7 @@ def test_a_nan_whose_sign_is_set_is_no_small_gradient(monkeypatch, dtype, device
     """A GPU's `abs` leaves that sign as it is."""
     monkeypatch.setattr(jnp, "abs", lambda a: jnp.where(a < 0, -a, a))
     gradient = np.array([np.copysign(np.nan, -1), 0], dtype)
-    assert np.isnan(_vectors.peaks(gradient, gradient)).all()
+    assert np.isnan(_vectors.max_norms(gradient, gradient)).all()
     assert np.isnan(_vectors.norm(gradient, np.inf))
     res = minimize(lambda x, g: (x.sum(), g), np.zeros(2, dtype), gradient, jac=True, gtol=1e-6)
     assert res.status == Status.NOT_FINITE
