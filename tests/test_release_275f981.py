@@ -235,7 +235,15 @@ def test_pickled_covariance():
     np.testing.assert_allclose(as_vector(old.errors), np.diag(expected) ** 0.5, atol=1e-5)
 
 
-@pytest.mark.parametrize("n", [3, 201])
+SCIPY_CANNOT_READ = pytest.mark.xfail(
+    hasattr(scipy.optimize.LbfgsInvHessProduct, "__setstate__"),
+    reason="The operator is SciPy's own, and this SciPy cannot open those that 1.17 pickled.",
+    raises=KeyError,
+    strict=False,
+)
+
+
+@pytest.mark.parametrize("n", [3, pytest.param(201, marks=SCIPY_CANNOT_READ)])
 def test_pickled_scipy_result(n):
     """Of Σ w (x − 1)² from 0, with w = linspace(1, 2, n). The larger is an operator."""
     old = unpickle(f"scipy_result_{n}")
