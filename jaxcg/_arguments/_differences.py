@@ -1,41 +1,57 @@
-"""Gradients by finite differences, in NumPy."""
+"""Gradients by finite differences, in NumPy, with steps that follow the curvature of f.
 
-from collections.abc import Callable, Iterable
+Let c be the second derivative of f along one unknown, and let f have the rounding error eps F. Over
+the width w = √(F / c), f changes by about F. If c changes by its own size there too, a central
+difference with the step h is wrong by about eps F / h from rounding, and by c h² / w from
+truncation. The two balance at
+
+    h = eps^⅓ w,    where the second difference is    c h² = eps^⅔ F.
+
+This is Nocedal and Wright's step (section 8.1), in units of w. As in Minuit, each gradient gives
+the second differences for free, and they set the steps of the next. Only ratios of values of f are
+used, so its units do not matter. The size of x only gives the first step, and limits the others.
+
+F is usually |f|. But where terms cancel in f, or it is noisy, its error is larger than eps |f|.
+That error would pass for curvature, and shorten the steps until they saw nothing else. So the
+noise δ is measured, by one more call, and F is raised to the order of δ / eps.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 SCHEMES = ("2-point", "3-point")
-_FLOAT32 = float(np.finfo(np.float32).eps)
+_FLOAT32_EPS = float(np.finfo(np.float32).eps)
 
+# The limit on r^⅓ in `_magnitude`, since r is infinite where f is 0. It allows steps four times as
+# long, without which noise dominates the gradient on NIST's Bennett5 (`benchmarks.nist`).
+_MAX_NOISE_WEIGHT = 16
+# Noise is measured at this fraction of the steps. It is √eps in float64, far below eps^⅓, so that
+# the truncation error of a step that is too long cannot pass for enough noise to justify that step.
+_NOISE_PROBE = 2.0**-26
+# The first gradient is taken again until no step would change by more than this factor. The error
+# grows at most as the square of the factor, so such a step costs two digits of the slope.
+_SETTLED = 10
+# A step that f does not respond to grows 400 times a round in float64. So many rounds bring
+# it from its first length to its longest, for a start as small as 1e-15.
+_MAX_ROUNDS = 10
+# No step is shorter than this many roundings of x, so that x + h differs from x in some digits.
+_MIN_ULPS = 16
 
-class Estimate(NamedTuple):
-    """What differences say of each entry."""
-
-    slope: np.ndarray
-    curvature: np.ndarray  # 0, with forward differences.
-    steps: np.ndarray
-
-    @property
-    def response(self) -> np.ndarray:
-        """How much f changed."""
-        return self.steps * (np.abs(self.slope) + self.steps * np.abs(self.curvature) / 2)
-
-    def is_noisier_than(self, other: "Estimate") -> bool:
-        """Whether a shorter step has parted the slopes on its two sides, which it should join."""
-        mine, theirs = (found.steps * np.abs(found.curvature) for found in (self, other))
-        return bool(np.any((2 * self.steps < other.steps) & (mine > theirs)))
+# The values of f at these points, each one real vector.
+Values = Callable[[Iterable[np.ndarray]], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Differences:
-    """Forward or central differences of a function of one real vector.
+    """A scheme of finite differences, as the user asked for it.
 
     Attributes:
-        relative: The step as a fraction of max(1, |x|), as in SciPy. The default is a fraction of
-            each unknown's own size that balances the scheme's error against that of rounding.
-        absolute: The step itself, if given.
+        central: Whether they are central, and not forward.
+        relative: The step as a fraction of max(1, |x|), as in SciPy, if the user gave it.
+        absolute: The step itself, if the user gave it.
         map_calls: Makes the calls of one gradient, like `map`.
     """
 
@@ -44,139 +60,219 @@ class Differences:
     absolute: Any = None
     map_calls: Callable[..., Iterable[Any]] = map
 
-    def cost(self, size: int) -> int:
-        """The calls for one value and gradient."""
-        return 1 + size * (2 if self.central else 1)
-
     @property
     def is_automatic(self) -> bool:
-        """Whether the steps are ours to choose."""
+        """Whether jaxcg chooses the steps."""
         return self.relative is None and self.absolute is None
 
+    def cost(self, size: int) -> int:
+        """The most calls for a value and a gradient, after the first."""
+        return 1 + (2 * size + self.is_automatic if self.central else size)
+
     def error(self, eps: float) -> float:
-        """The relative error of a gradient, where x and f have this rounding."""
+        """The relative error of a gradient at the best step, where f has the relative error eps."""
         return eps ** (2 / 3 if self.central else 1 / 2)
 
-    def steps(self, x: np.ndarray, sizes: np.ndarray, eps: float) -> np.ndarray:
-        """How far each entry is moved, where the unknowns have these sizes."""
-        size = sizes if self.is_automatic else np.maximum(1, np.abs(x))
-        balanced = size * eps / self.error(eps)
-        wanted = balanced if self.relative is None else size * self.relative
-        wanted = np.abs(wanted if self.absolute is None else self.absolute)
-        return np.where(x + wanted == x, balanced, wanted)
+    def given_steps(self, x: np.ndarray, eps: float) -> np.ndarray:
+        """The user's steps. As in SciPy, a default replaces one that is too short to change x."""
+        size = np.maximum(1, np.abs(x))
+        steps = np.abs(size * self.relative if self.absolute is None else self.absolute)
+        return np.where(x + steps == x, size * eps / self.error(eps), steps)
 
-    def estimate(
-        self,
-        values_at: Callable[..., np.ndarray],
-        x: np.ndarray,
-        value: float,
-        steps: np.ndarray,
-        limits: tuple[Any, Any],
-    ) -> Estimate:
-        """The gradient. `values_at(entries)` gives f with each entry of x replaced in turn."""
 
-        def probe(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            entries = np.clip(x + offsets, *limits).astype(x.dtype)
-            values = values_at(entries)
-            with np.errstate(all="ignore"):
-                return entries - x, (values - value) / (entries - x)
+class Estimate(NamedTuple):
+    """The result of differences. Each array has one entry for each unknown.
 
-        # Near a bound, both probes go to the side that has more room.
-        below, above = x - limits[0], limits[1] - x
-        fits = (above >= steps) & ((below >= steps) | (not self.central))
-        inwards = np.where(above >= below, 1, -1) * np.minimum(steps, np.maximum(below, above) / 2)
-        a, slope = probe(np.where(fits, steps, inwards))
-        curvature = np.zeros_like(slope)
-        if self.central:
-            b, other = probe(np.where(fits, -steps, 2 * inwards))
-            with np.errstate(all="ignore"):
-                both = (slope * b - other * a) / (b - a)  # Of the parabola through all three.
-                curvature = np.nan_to_num(2 * (slope - other) / (a - b))
-            # At the edge of f's domain, one side is all there is.
-            slope = np.select([np.isfinite(both), np.isfinite(slope)], [both, slope], other)
-        return Estimate(np.where(a == 0, 0, slope), curvature, steps)
+    Attributes:
+        slope: The gradient.
+        steps: The steps h.
+        second: The second differences c h². They are 0 for forward differences, and not finite
+            where a step left the domain of f.
+        offsets: The signed steps to the first probes, which are within the bounds.
+    """
+
+    slope: np.ndarray
+    steps: np.ndarray
+    second: np.ndarray
+    offsets: np.ndarray
 
 
 class Differencing:
-    """The gradients of one solve. It learns the size of each unknown, and the precision of f.
+    """The gradients of one solve, and what they have shown of the curvature and the noise.
 
-    A start that f responds to gives an unknown its size; any other counts as 1. Later, curvature
-    may show that f changes wholly over a shorter distance. Noise in f looks like curvature too, and
-    the more so the shorter the step, so once it is seen, curvature no longer counts.
+    Attributes:
+        eps: The precision of f. It becomes float32's if f turns out to be rounded to that.
     """
 
-    def __init__(self, scheme: Differences, limits: tuple[Any, Any], eps: float) -> None:
-        self.scheme, self.eps, self._limits = scheme, eps, limits
-        self._typical: Any = None
-        self._last: Any = None
-        self._is_noisy = False
-        self._least_height = 0.0
+    def __init__(
+        self, scheme: Differences, x0: np.ndarray, limits: tuple[Any, Any], eps: float
+    ) -> None:
+        self.eps, self._scheme, self._limits = eps, scheme, limits
+        self._x0 = x0.astype(float)
+        # The steps that suit the lowest point so far, and the value and the noise there.
+        self._steps: np.ndarray | None = None
+        self._lowest, self._noise = np.inf, 0.0
 
-    def __call__(
-        self, values_at: Callable[..., np.ndarray], x: np.ndarray, value: float, tries: float
-    ) -> Estimate:
-        """The estimate at x, which may be taken up to `tries` times."""
-        if self._typical is None:
-            self._last = self._first(values_at, x, value, tries)
-            return self._last
-        found = self._estimate(values_at, x, value, self._sizes(x, value))
-        if tries >= 2 and not self._is_noisy and found.is_noisier_than(self._last):
-            longer = self._estimate(values_at, x, value, np.maximum(np.abs(x), self._typical))
-            if found.is_noisier_than(longer):  # It is not that the curvature has changed.
-                found, self._is_noisy = longer, True
-        self._last = found
+    def __call__(self, values: Values, x: np.ndarray, f: float, spare_calls: float) -> Estimate:
+        """The gradient at x, where the value is f. The first may make `spare_calls` more calls."""
+        central = self._scheme.central
+        if not self._scheme.is_automatic:
+            return self._estimate(values, x, f, self._scheme.given_steps(x, self.eps), central)
+        if self._steps is None:
+            return self._first(values, x, f, self._scheme.cost(x.size) - 1 + spare_calls)
+        if not central:
+            # Forward differences show no curvature. Their step is eps^½ times the width at the
+            # start, plus the distance from there, over which the width may have grown as much.
+            widths = self._steps / self.eps ** (1 / 3) + np.abs(x - self._x0)
+            return self._estimate(values, x, f, self._limited(self.eps**0.5 * widths, x), False)
+        with np.errstate(over="ignore"):
+            steps = self._steps * np.sqrt(self._magnitude(f) / self._magnitude(self._lowest))
+        found = self._estimate(values, x, f, self._limited(steps, x), True)
+        if f <= self._lowest:  # A rejected trial may be far away, where the curvature is another.
+            self._learn(values, x, f, found)
         return found
 
-    def _sizes(self, x: np.ndarray, value: float) -> np.ndarray:
-        if self._is_noisy:
-            return np.maximum(np.abs(x), self._typical)
-        with np.errstate(all="ignore"):
-            widths = [
-                np.sqrt(f / np.abs(self._last.curvature))
-                for f in (max(abs(value), self._least_height), abs(value))
-            ]
-        wide, narrow = (np.where(width > 0, width, np.inf) for width in widths)
-        sizes = np.maximum(np.abs(x), np.minimum(self._typical, wide))
-        # In a narrow well f is small, and so is its rounding: the balance lies at a shorter step.
-        return sizes * np.sqrt(np.clip(narrow / sizes, self.eps**0.5, 1))
+    def _first(self, values: Values, x: np.ndarray, f: float, calls: float) -> Estimate:
+        """Find the steps and the precision of f, in at most so many calls."""
+        seen = [f]
 
-    def _first(
-        self, values_at: Callable[..., np.ndarray], x: np.ndarray, value: float, tries: float
-    ) -> Estimate:
-        seen = [np.array([value])]
-
-        def recorded(entries: np.ndarray) -> np.ndarray:
-            seen.append(values_at(entries))
-            return seen[-1]
-
-        self._typical = np.where(x == 0, 1, np.abs(x))
-        found = self._estimate(recorded, x, value, self._typical)
-        if not self.scheme.is_automatic or tries < 2:
+        def recorded(points: Iterable[np.ndarray]) -> np.ndarray:
+            found = values(points)
+            seen.extend(found)
             return found
-        # A small start that leaves over half of the digits of a difference to rounding is no guide.
-        is_unfelt = ~(found.response >= self.scheme.error(self.eps) ** -0.5 * self.eps * abs(value))
-        if np.any(is_unfelt & (self._typical < 1)):
-            self._typical, tries = np.maximum(self._typical, is_unfelt), tries - 1
-            found = self._estimate(recorded, x, value, self._typical)
-        if self.eps < _FLOAT32 and tries >= 2 and _fit_float32(np.concatenate(seen)):
-            fine, self.eps = self.eps, _FLOAT32
-            coarse = self._estimate(recorded, x, value, self._typical)
-            is_rounded = _fit_float32(np.concatenate(seen)) and np.any(coarse.response > 0)
-            found, self.eps = (coarse, _FLOAT32) if is_rounded else (found, fine)
-        with np.errstate(all="ignore"):  # Nor is one over which f changes little.
-            self._typical = np.fmax(self._typical, np.fmin(abs(value) / np.abs(found.slope), 1))
-        # An f that passes through 0 is still as noisy as the terms that cancel in it.
-        self._least_height = self.eps**0.5 * abs(value)
+
+        def has_room() -> bool:
+            return len(seen) + 2 * x.size <= calls
+
+        def settle() -> Estimate:
+            self._steps, self._noise = self._cautious_steps(x), 0.0
+            for _ in range(_MAX_ROUNDS):
+                found = self._estimate(recorded, x, f, self._steps, True)
+                self._learn(recorded, x, f, found)
+                change = np.maximum(self._steps / found.steps, found.steps / self._steps)
+                if np.all(change <= _SETTLED) or not has_room():
+                    break
+            return found
+
+        if not has_room():
+            steps = self.eps / self._scheme.error(self.eps) * _sizes(x)
+            return self._estimate(values, x, f, steps, self._scheme.central)
+        found = settle()
+        if self.eps < _FLOAT32_EPS and _fit_float32(seen) and has_room():
+            # Either f is computed in float32, or it has not changed at all. Longer steps tell.
+            before, self.eps = (self.eps, self._steps, self._noise), _FLOAT32_EPS
+            coarse = settle()
+            if _fit_float32(seen) and len(set(seen)) > 1:
+                return coarse
+            self.eps, self._steps, self._noise = before
         return found
+
+    def _cautious_steps(self, x: np.ndarray) -> np.ndarray:
+        """Steps for when the curvature is not known.
+
+        They are short, because f shows when a step is too short, but one that is too long may pass
+        over a whole peak. In float64 they are 0.002 at an x of 1e9, such as a date in seconds.
+        """
+        return self.eps**0.75 * _sizes(x)
+
+    def _limited(self, steps: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The steps, no shorter than x can resolve, and finite even where f has no curvature."""
+        shortest = _MIN_ULPS * self.eps * (np.abs(x) + self._cautious_steps(self._x0))
+        longest = self.eps**0.25 * np.maximum(np.maximum(np.abs(x), np.abs(self._x0)), 1)
+        return np.clip(steps, shortest, longest)
+
+    def _magnitude(self, f: float) -> float:
+        """F, from which the steps follow.
+
+        Let the noise be r times the rounding of f. In a close fit, r is about the size of the data
+        over that of the residuals, and c stays constant over r times the width √(|f| / c). The
+        errors then balance at F = r^⅓ δ / eps.
+        """
+        size, terms = max(abs(f), float(np.finfo(float).tiny)), self._noise / self.eps
+        return max(size, terms * min((terms / size) ** (1 / 3), _MAX_NOISE_WEIGHT))
+
+    def _learn(self, values: Values, x: np.ndarray, f: float, found: Estimate) -> None:
+        """Measure the noise at x, and rescale the steps to suit the second differences there."""
+        noise, is_resolved = _measure_noise(values, x, f, found, self.eps)
+        self._lowest, self._noise = f, noise if is_resolved else max(noise, self._noise)
+        with np.errstate(all="ignore"):
+            # The first and second differences, relative to F. Below eps they are only rounding.
+            first = np.abs(found.slope * found.steps) / self._magnitude(f)
+            second = np.maximum(np.abs(found.second) / self._magnitude(f), self.eps)
+            factors = self.eps ** (1 / 3) / np.sqrt(second)
+            # With no curvature, as at an inflection, a step grows only to eps^⅓ F / |slope|.
+            factors = np.fmin(factors, np.fmax(self.eps ** (1 / 3) / first, 1))
+        if not is_resolved:
+            # Short steps might not change f either, so none shrinks below eps^⅓ max(1, |x|).
+            usual = self.eps ** (1 / 3) * np.maximum(np.abs(x), 1)
+            factors = np.maximum(factors, np.minimum(usual / found.steps, 1))
+        # A step that has left the domain of f starts over.
+        steps = np.where(np.isfinite(found.second), found.steps * factors, self._cautious_steps(x))
+        self._steps = self._limited(steps, x)
 
     def _estimate(
-        self, values_at: Callable[..., np.ndarray], x: np.ndarray, value: float, sizes: np.ndarray
+        self, values: Values, x: np.ndarray, f: float, steps: np.ndarray, central: bool
     ) -> Estimate:
-        steps = self.scheme.steps(x, sizes, self.eps)
-        return self.scheme.estimate(values_at, x, value, steps, self._limits)
+        """Take differences with these steps, without leaving the bounds."""
+
+        def probe(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The offsets as rounding leaves them, and the slopes of the secants over them."""
+            entries = np.clip(x + offsets, *self._limits).astype(x.dtype)
+            changes = values(_each_replaced(x, entries)) - f
+            with np.errstate(all="ignore"):
+                return entries - x, changes / (entries - x)
+
+        # Near a bound, both probes go to the side that has more room.
+        below, above = x - self._limits[0], self._limits[1] - x
+        fits = (above >= steps) & ((below >= steps) | (not central))
+        inwards = np.where(above >= below, 1, -1) * np.minimum(steps, np.maximum(below, above) / 2)
+        a, slope = probe(np.where(fits, steps, inwards))
+        second = np.zeros_like(slope)
+        if central:
+            b, other = probe(np.where(fits, -steps, 2 * inwards))
+            with np.errstate(all="ignore"):
+                # The derivatives at x of the parabola through the three points.
+                both = (slope * b - other * a) / (b - a)
+                second = 2 * (slope - other) * steps * (steps / (a - b))
+            # At the edge of the domain of f, only one side has a value.
+            slope = np.select([np.isfinite(both), np.isfinite(slope)], [both, slope], other)
+        is_fixed = a == 0  # By equal bounds.
+        return Estimate(np.where(is_fixed, 0, slope), steps, np.where(is_fixed, 0, second), a)
 
 
-def _fit_float32(values: np.ndarray) -> bool:
-    """A value that float64 computed does so by chance once in 2²⁹ times."""
-    with np.errstate(over="ignore"):
-        return bool(np.all(values == values.astype(np.float32)))
+def _measure_noise(
+    values: Values, x: np.ndarray, f: float, found: Estimate, eps: float
+) -> tuple[float, bool]:
+    """What the parabolas fail to predict over a much shorter step, and whether f changed over it.
+
+    If it did not, its rounding may be coarser than that, and the noise is only a lower bound.
+    """
+    # Each entry moves by at least its own rounding, but stays within its step and the bounds.
+    lengths = np.abs(found.offsets)
+    one_ulp = 0.75 * eps * np.abs(x)  # From 0.75 to 1.5 of one, so it rounds to exactly one.
+    lengths = np.clip(one_ulp, _NOISE_PROBE * lengths, lengths)
+    nearby = (x + np.sign(found.offsets) * lengths).astype(x.dtype)
+    change, moved = values([nearby])[0] - f, (nearby - x).astype(float)
+    with np.errstate(all="ignore"):
+        predicted = np.nansum(found.slope * moved + found.second * (moved / found.steps) ** 2 / 2)
+        noise = float(abs(change - predicted))
+    return (noise, bool(change != 0)) if np.isfinite(noise) else (0.0, False)
+
+
+def _sizes(x: np.ndarray) -> np.ndarray:
+    """|x|. An entry of 0 says nothing of its units, and counts as 1."""
+    return np.where(x == 0, 1, np.abs(x)).astype(float)
+
+
+def _each_replaced(x: np.ndarray, entries: np.ndarray) -> Iterator[np.ndarray]:
+    """For each i, a copy of x with entries[i] in place of x[i]."""
+    for index, entry in enumerate(entries):
+        point = x.copy()
+        point[index] = entry
+        yield point
+
+
+def _fit_float32(values: list[float]) -> bool:
+    """Whether all have only float32's digits. A result in float64 has by chance once in 2²⁹."""
+    mantissas = np.frexp(values)[0]
+    return bool(np.all(mantissas == mantissas.astype(np.float32)))

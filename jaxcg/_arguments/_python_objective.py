@@ -1,7 +1,11 @@
-"""An objective that is called as plain Python, on NumPy arrays, once for each evaluation."""
+"""An objective that is called as plain Python, on NumPy arrays.
+
+`PythonObjective` counts the calls, and gets the gradient from the user or by finite differences.
+Those work on one real vector, so x is flattened for them here.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,7 +24,7 @@ NOT_UNDER_JAX = "jit=False runs in Python, so it cannot be used inside jit, vmap
 
 
 def read_jac(jac: Any, jit: bool = False) -> Any:
-    """`jac`, checked. Without `jit` it becomes a function, True or `Differences`."""
+    """Check the argument `jac`. Without `jit`, it becomes a function, True or `Differences`."""
     if jit:
         return _objective.read_jac(jac)
     if jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES):
@@ -38,13 +42,16 @@ class PythonObjective:
     """Evaluates an `Objective` whose `jac` has been through `read_jac`.
 
     Attributes:
-        calls: Of `fun`, so far.
-        gradients: Evaluations, so far.
-        first_returned: A point, and what a call that has been counted already returned there.
-        resolution: The least gradient that the latest evaluation could tell from zero.
-        spare_calls: How many the first gradient may spend on finding its steps.
-        hessian: The user's own, as a function of x. It spares a check its evaluations.
-        last_hessian: What the latest check formed, over the free unknowns.
+        given: The user's functions.
+        box: The bounds, which finite differences stay within.
+        calls: The number of calls of `fun` so far.
+        gradients: The number of gradients so far.
+        first_returned: At most one pair of a point and what `fun` returned there, from a call that
+            the front end has made and counted. It spares the first evaluation that call.
+        resolution: The least slope that the latest differences could tell from zero, eps |f| / h.
+        spare_calls: How many calls beyond `cost` the first gradient may spend on finding its steps.
+        hessian: The user's Hessian as a function of x. It spares a check its evaluations.
+        last_hessian: The Hessian that the latest check formed, with zeros for the active unknowns.
     """
 
     given: Objective
@@ -59,12 +66,12 @@ class PythonObjective:
     _differencing: Differencing | None = field(default=None, init=False)
 
     def cost(self, x: Tree) -> int:
-        """The most calls that one evaluation makes."""
+        """The most calls of `fun` that one evaluation makes, apart from `spare_calls`."""
         jac = self.given.jac
         return jac.cost(_flatten(x).size) if isinstance(jac, Differences) else 1
 
     def gradient_error(self, eps: float) -> float:
-        """The relative error of a gradient, where x and f have this rounding."""
+        """The relative error of a gradient, where x and f have the relative error eps."""
         return self.given.jac.error(eps) if isinstance(self.given.jac, Differences) else eps
 
     def __call__(self, x: Tree) -> Evaluation:
@@ -75,10 +82,10 @@ class PythonObjective:
             returned, grad = _objective.split_gradient(returned, given.has_aux)
         value, aux = _value_and_aux(returned, given.has_aux)
         if isinstance(given.jac, Differences):
-            value, grad = self._differences(given.jac, x, value)
-        elif given.jac is not True:
+            return Evaluation(*self._differences(given.jac, x, value), aux)
+        if given.jac is not True:
             grad = given.jac(self._copy(x), *given.args)
-        # The usual case, quickly.
+        # One plain array, the usual case, needs none of the slower checks of a pytree.
         if type(grad) is type(x) is np.ndarray and grad.shape == x.shape:
             return Evaluation(value, grad.astype(x.dtype), aux)
         grad = _objective.as_gradient(grad, x, given.held)
@@ -103,26 +110,26 @@ class PythonObjective:
         if not np.isfinite(value):
             return value, _unflatten(np.full_like(flat, np.nan), x)
 
-        def moved(index: int, entry: float) -> Tree:
-            point = flat.copy()
-            point[index] = entry
-            return self.given.held.fill(_unflatten(point, x))
+        call = _ValueOf(self.given.fun, self.given.args, self.given.has_aux, _validation.has_x64())
 
-        def values_at(entries: np.ndarray) -> np.ndarray:
-            self.calls += entries.size
-            call = _ValueOf(
-                self.given.fun, self.given.args, self.given.has_aux, _validation.has_x64()
-            )
-            return np.fromiter(scheme.map_calls(call, map(moved, range(flat.size), entries)), float)
+        def values(points: Iterable[np.ndarray]) -> np.ndarray:
+            trees = (self.given.held.fill(_unflatten(point, x)) for point in points)
+            found = np.fromiter(scheme.map_calls(call, trees), float)
+            self.calls += found.size
+            return found
 
-        self._differencing = self._differencing or Differencing(scheme, self._read_limits(x), eps)
-        found = self._differencing(values_at, flat, value, 1 + self.spare_calls / self.cost(x))
+        if self._differencing is None:
+            self._differencing = Differencing(scheme, flat, self._read_limits(x), eps)
+        found = self._differencing(values, flat, float(value), self.spare_calls)
         self.resolution = float(self._differencing.eps * abs(value) / found.steps.min())
         with np.errstate(over="ignore"):
-            value = np.float32(value) if self._differencing.eps > eps else value
+            if self._differencing.eps > eps and np.float32(value) == value:
+                value = np.float32(value)  # The solver reads the precision of f from its type.
+        # For a complex unknown, JAX's gradient is the conjugate of the slopes along its two parts.
         return value, jax.tree.map(np.conj, _unflatten(found.slope, x))
 
     def _read_limits(self, x: Tree) -> tuple[Any, Any]:
+        """The lower and upper bounds of the flattened x."""
         if self.box is None:
             return -np.inf, np.inf
 
@@ -134,7 +141,7 @@ class PythonObjective:
 
 @dataclass(frozen=True)
 class _ValueOf:
-    """The value alone, in a form that can be sent to another process."""
+    """The value of `fun` as a function of x, which can be pickled and sent to a worker."""
 
     fun: Any
     args: tuple[Any, ...]
@@ -147,6 +154,7 @@ class _ValueOf:
 
 
 def _value_and_aux(returned: Any, has_aux: bool) -> tuple[Any, Tree]:
+    """Split what `fun` returned. The value stays float32 if it is, and is otherwise float64."""
     if isinstance(returned, float) and not has_aux:
         return np.float64(returned), None
     value, aux = _objective.split_aux(returned, has_aux)
@@ -157,12 +165,13 @@ def _value_and_aux(returned: Any, has_aux: bool) -> tuple[Any, Tree]:
 
 
 def _flatten(x: Tree) -> np.ndarray:
-    """All entries as one real vector; a complex one is two."""
+    """All entries as one real vector, with two for each complex number."""
     leaves = [np.ascontiguousarray(leaf).reshape(-1) for leaf in jax.tree.leaves(x)]
     return np.concatenate([leaf.view(leaf.real.dtype) for leaf in leaves])
 
 
 def _unflatten(flat: np.ndarray, like: Tree) -> Tree:
+    """The inverse of `_flatten`, into the structure and dtypes of `like`."""
     leaves, start = [], 0
     for leaf in jax.tree.leaves(like):
         real = np.finfo(leaf.dtype).dtype
