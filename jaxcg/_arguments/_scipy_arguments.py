@@ -1,4 +1,4 @@
-"""The objective and the options as SciPy hands them over, read as ours."""
+"""Reading the objective and the options that `scipy.optimize.minimize` passes to a method."""
 
 import contextlib
 import dataclasses
@@ -27,10 +27,14 @@ from jaxcg._xla._programs import Fingerprint, Traced
 from jaxcg.directions import LBFGS
 from jaxcg.methods import Method, direction_of, quasi_newton, resolve, search_of
 
-# With more unknowns than this, differences cost enough to try JAX on any objective. With fewer,
-# only on one that returns a JAX array: another may keep what it is given, and must get no tracer.
-_FEW_UNKNOWNS = 100
+# The options that are known, by where they come from.
+_OF_DIFFERENCES = {"eps", "finite_diff_rel_step", "workers"}
+_OF_CG = {"gtol", "norm", "maxiter", "c1", "c2", "return_all", *_OF_DIFFERENCES}
+_OF_QUASI_NEWTON = {"xrtol", "hess_inv0", "maxcor", "ftol", "maxfun", "maxls", "iprint"}
+_OF_MINIMIZE = {"beta", "method", "line_search", "rtol", "maxfev", "precondition", "progress"}
+_OPTIONS = {"autodiff", *_OF_CG, *_OF_QUASI_NEWTON, *_OF_MINIMIZE}
 
+# SciPy's x is one array, all of which is unknown.
 ONE_ARRAY = Skeleton(jax.tree.structure(0), (None,))
 
 
@@ -47,9 +51,11 @@ def workers(given: Any) -> Iterator[Callable[..., Any]]:
 
 @contextlib.contextmanager
 def float64(fun: Any, jac: Any, x0: np.ndarray, args: Any) -> Iterator[None]:
-    """Turn x64 on for a while, without tripping jitted functions that close over NumPy arrays.
+    """A context in which JAX computes in float64, as SciPy does.
 
-    For as long as a trace holds such an array, JAX keeps it in the precision of that trace.
+    While a jitted function's cache holds a NumPy array that it closes over, JAX keeps that array in
+    the precision of the first call, and fails on a call in the other. So such a function's cache
+    is cleared on the way in and on the way out.
     """
     was_on = _validation.has_x64()
     with jax.enable_x64(True):
@@ -65,13 +71,28 @@ def float64(fun: Any, jac: Any, x0: np.ndarray, args: Any) -> Iterator[None]:
 
 
 def _is_jitted_over_numpy(function: Any, x0: np.ndarray, args: Any) -> bool:
+    """Whether this is a jitted function that closes over a NumPy array."""
     if not isinstance(function, jax.stages.Wrapped):
         return False
     try:
         traced = jax.make_jaxpr(lambda x: function(x, *args))(x0)
-    except Exception:  # The fault may be the very one that is to be mended.
+    except Exception:  # This may be the very failure that clearing the cache prevents.
         return True
     return any(isinstance(datum, np.ndarray) for datum in Fingerprint(traced.jaxpr).inner_data)
+
+
+def read_autodiff(given: dict[str, Any], jac: Any) -> bool | None:
+    """Whether the user has asked for autodiff or for differences. None leaves it to the objective.
+
+    It is an option, because SciPy replaces any string in `jac` by None before it calls a method.
+    """
+    autodiff, of_differences = given.get("autodiff"), sorted(_OF_DIFFERENCES & set(given))
+    _validation.one_of("autodiff", autodiff, (True, False, None))
+    if autodiff and (others := ["jac"] if jac not in (None, "forward") else of_differences):
+        raise ValueError(f"autodiff=True and {others[0]} ask for different gradients. Pass one.")
+    if autodiff is None:
+        return False if of_differences else None
+    return bool(autodiff)
 
 
 def build(
@@ -81,42 +102,60 @@ def build(
     x0: np.ndarray,
     box: Box | None,
     differences: Differences,
-    must_differ: bool,
+    autodiff: bool | None,
 ) -> PythonObjective:
-    """The objective, after one call at x0 that tells how to call it and whether JAX can."""
+    """The objective. A first call, on a NumPy array, shows whether it is written in JAX."""
     if type(fun).__name__ == "MemoizeJac":  # SciPy's wrapper for jac=True would hide some calls.
         fun, jac = _FirstTwo(fun.fun), True
     calls, fun, jac, returned = _first_call(fun, jac, args, x0)
 
-    is_for_jax = isinstance(returned, jax.Array) or x0.size > _FEW_UNKNOWNS
-    if jac == "forward" or (jac is None and is_for_jax and not must_differ):
+    is_in_jax = autodiff is None and isinstance(returned, jax.Array)
+    if autodiff or jac == "forward" or (jac is None and is_in_jax):
         calls += 1
-        if (both := _by_autodiff(fun, jac, args, x0, returned)) is not None:
+        try:
+            both = _by_autodiff(fun, jac, args, x0)
             return PythonObjective(Objective(both, True, False, (), ONE_ARRAY), box, calls)
+        except Exception as error:  # Part of it may be in NumPy. Differences work all the same.
+            if autodiff:
+                raise TypeError(
+                    "autodiff=True, but JAX cannot differentiate the objective: the error above "
+                    "shows why. Write it with jax.numpy, or leave autodiff out to get differences."
+                ) from error
     jac = differences if jac in (None, "forward") else _python_objective.read_jac(jac)
     objective = Objective(fun, jac, False, args, ONE_ARRAY)
     return PythonObjective(objective, box, calls, first_returned=[(x0, returned)])
 
 
-def _by_autodiff(fun: Any, jac: Any, args: Any, x0: np.ndarray, returned: Any) -> Any:
-    """The value and gradient as one function of x, if JAX can be trusted with the objective.
+def _by_autodiff(fun: Any, jac: Any, args: Any, x0: np.ndarray) -> Callable[[np.ndarray], Any]:
+    """The value and gradient as one function of x. It raises if JAX cannot give them at x0.
 
-    Only one that the user has compiled is compiled here. Any other may have state or draw random
-    numbers, so it is called at each evaluation, as SciPy would.
+    Only an objective that the user has jitted is compiled here. Any other may have state or draw
+    random numbers, so it is called at each evaluation, as SciPy would.
     """
     objective = Objective(lambda x: fun(x, *args), jac, False, (), ONE_ARRAY)
-    try:
-        if isinstance(fun, jax.stages.Wrapped):
-            traced = _programs.capture(objective.trace(x0))
-            compiled = _programs.compiled(_value_and_gradient, None, traced)
-            return lambda x: compiled(x, traced)
-        again = objective(jnp.asarray(x0)).value
-    except Exception:  # It works on NumPy arrays, as the first call showed.
-        return None
-    # One in NumPy that gives two answers has a state, which tracers might spoil.
-    if not isinstance(returned, jax.Array) and not np.isclose(again, returned, 1e-9, 0).all():
-        return None
-    return lambda x: objective(jnp.asarray(x))[:2]
+    if isinstance(fun, jax.stages.Wrapped):
+        traced = _programs.capture(objective.trace(x0))
+        compiled = _programs.compiled(_value_and_gradient, None, traced)
+        return lambda x: compiled(x, traced)
+
+    def checked(x: jax.Array) -> Any:
+        # A value that has been through `.item()` has lost its tracer, and JAX would give it a
+        # gradient of 0 without a word.
+        value = fun(x, *args)
+        if _validation.is_traced(x) and not _validation.is_traced(value):
+            raise TypeError("To JAX, the value that the objective returns does not depend on x.")
+        return value
+
+    dataclasses.replace(objective, fun=checked)(jnp.asarray(x0))
+
+    def both(x: np.ndarray) -> Any:
+        try:
+            return objective(jnp.asarray(x))[:2]
+        except TypeError as error:  # A branch that x0 did not take may be in NumPy.
+            error.add_note('With scipy_method, options={"autodiff": False} gives differences.')
+            raise
+
+    return both
 
 
 def _value_and_gradient(_: None, x: np.ndarray, traced: Traced) -> tuple[Any, Any]:
@@ -136,6 +175,8 @@ class _FirstTwo:
 
 @dataclasses.dataclass(frozen=True)
 class _OnJaxArrays:
+    """A function that needs a JAX array, made to take a NumPy one."""
+
     function: Callable[..., Any]
 
     def __call__(self, x: np.ndarray, *args: Any) -> Any:
@@ -143,28 +184,26 @@ class _OnJaxArrays:
 
 
 def _first_call(fun: Any, jac: Any, args: Any, x0: np.ndarray) -> tuple[int, Any, Any, Any]:
-    """The calls made, fun and jac as functions of NumPy arrays, and what fun returns at x0."""
+    """Call the objective at x0.
+
+    Returns:
+        The number of calls made, `fun` and `jac` as functions of NumPy arrays, and the value.
+    """
     try:
         return 1, fun, jac, fun(x0.copy(), *args)
     except (AttributeError, jax.errors.TracerArrayConversionError) as error:
-        # It uses `x.at`, or indexes x with a traced value.
+        # JAX code that uses `x.at`, or indexes x with a traced value, fails on a NumPy array.
         if isinstance(error, AttributeError) and error.name != "at":
             raise
     fun, jac = _OnJaxArrays(fun), _OnJaxArrays(jac) if callable(jac) else jac
     return 2, fun, jac, fun(x0, *args)
 
 
-OF_DIFFERENCES = {"eps", "finite_diff_rel_step", "workers"}
-_OF_CG = {"gtol", "norm", "maxiter", "c1", "c2", "return_all", *OF_DIFFERENCES}
-_OF_QUASI_NEWTON = {"xrtol", "hess_inv0", "maxcor", "ftol", "maxfun", "maxls", "iprint"}
-_OF_MINIMIZE = {"beta", "method", "line_search", "rtol", "maxfev", "precondition", "progress"}
-
-
-def given_ones(options: dict[str, Any], tol: float | None) -> dict[str, Any]:
-    """Those that are not None. Unknown ones get SciPy's warning."""
+def given_options(options: dict[str, Any], tol: float | None) -> dict[str, Any]:
+    """The options that are not None, with `tol` as `gtol`. Unknown ones get SciPy's warning."""
     from scipy.optimize import OptimizeWarning  # Slow to import, and only SciPy's users need it.
 
-    if unknown := sorted(set(options) - _OF_CG - _OF_QUASI_NEWTON - _OF_MINIMIZE):
+    if unknown := sorted(set(options) - _OPTIONS):
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, OptimizeWarning, stacklevel=4)
     given = {name: value for name, value in {"gtol": tol, **options}.items() if value is not None}
@@ -174,7 +213,7 @@ def given_ones(options: dict[str, Any], tol: float | None) -> dict[str, Any]:
 
 
 def preconditioner(given: dict[str, Any], x0: np.ndarray) -> Any:
-    """`precondition`, or `hess_inv0` as one."""
+    """The option `precondition`, or BFGS's `hess_inv0` as a preconditioner."""
     if "hess_inv0" not in given:
         _preconditioner.check(given.get("precondition"), x0)
         return given.get("precondition")
@@ -189,7 +228,7 @@ def preconditioner(given: dict[str, Any], x0: np.ndarray) -> Any:
 
 
 def read(given: dict[str, Any], x0: np.ndarray, precondition: Any, box: Box | None) -> Options:
-    """The solver's options."""
+    """The solver's `Options`, from SciPy's."""
     norm, maxiter = given.get("norm", math.inf), given.get("maxiter", max(20_000, 200 * x0.size))
     maxfev = given.get("maxfev", given.get("maxfun", NO_LIMIT))
     _validation.at_least("The size of norm", abs(norm), 1e-3)
@@ -206,20 +245,23 @@ def read(given: dict[str, Any], x0: np.ndarray, precondition: Any, box: Box | No
     )
 
 
-def _method(given: dict[str, Any], x0: np.ndarray, *kind: bool) -> Method:
+def _method(
+    given: dict[str, Any], x0: np.ndarray, is_preconditioned: bool, is_bounded: bool
+) -> Method:
+    """The method that is named, or else the default, with SciPy's options for memory and search."""
     if {"beta", "method", "line_search"} & set(given):
         method = resolve(given.get("beta"), given.get("method"), given.get("line_search"))
     elif "maxcor" in given:
         method = quasi_newton(LBFGS(given["maxcor"]))
     else:
-        method = _default.choose(x0, math.inf, *kind)
+        method = _default.choose(x0, math.inf, is_preconditioned, is_bounded)
     if "maxcor" in given and isinstance(direction_of(method), LBFGS):
         method = dataclasses.replace(method, direction=LBFGS(given["maxcor"]))
 
     changes = {"max_trials": given["maxls"]} if "maxls" in given else {}
     if {"c1", "c2"} & set(given) and "line_search" not in given:
         is_conjugate = direction_of(method).empty_memory(x0[:1], x0.real.dtype) is None
-        defaults = {"c1": 1e-4, "c2": 0.4 if is_conjugate else 0.9}  # SciPy's.
+        defaults = {"c1": 1e-4, "c2": 0.4 if is_conjugate else 0.9}  # Those of CG and BFGS.
         changes |= {name: given.get(name, default) for name, default in defaults.items()}
         method = dataclasses.replace(method, line_search="strong-wolfe")
     return dataclasses.replace(

@@ -1,4 +1,8 @@
-"""A custom method of `scipy.optimize.minimize`, on the Python loop."""
+"""`scipy_method`: jaxcg's Python loop as a custom method of `scipy.optimize.minimize`.
+
+`_scipy_arguments` reads the call. Here are SciPy's callback, the stopping tests that only SciPy
+has, and its form of result.
+"""
 
 import inspect
 import math
@@ -13,11 +17,12 @@ from numpy.linalg import norm
 from jaxcg._arguments import _bounds, _scipy_arguments
 from jaxcg._arguments._differences import Differences
 from jaxcg._arguments._python_objective import PythonObjective
+from jaxcg._core._box import Box
 from jaxcg._core._status import FLAT, MESSAGES, Status
 from jaxcg._frontends import _python_loop
-from jaxcg._frontends._hess_inv import Steps
 from jaxcg._results import Iterate, Outputs, Result
 
+# jaxcg's own messages advise options that a caller of SciPy cannot pass.
 _MESSAGES = MESSAGES | {
     Status.MAX_ITERATIONS: (
         'Reached the iteration limit. Raise options["maxiter"], or call again from res.x. If the '
@@ -61,8 +66,10 @@ def scipy_method(
     """Pass this to `scipy.optimize.minimize` in place of `"CG"`, `"BFGS"` or `"L-BFGS-B"`.
 
     It chooses its method as `minimize(jit=False)` does, and runs in float64 whatever JAX's setting.
-    With no `jac` it differentiates an objective written in JAX, and takes central differences of
-    any other. `tol` sets `gtol`. `options` may hold those of the three, and these keywords of
+    With no `jac`, JAX differentiates an objective that returns a JAX array. Any other gets central
+    differences, and is never traced. `options={"autodiff": True}` or `False` makes that choice.
+
+    `tol` sets `gtol`. `options` may hold those of the three methods, and these keywords of
     `minimize`: `beta`, `method`, `line_search`, `rtol`, `maxfev`, `precondition` and `progress`.
     `bounds` is a `Bounds` or a list of pairs. Constraints are refused. A `hess` serves only to
     check the ending.
@@ -81,7 +88,8 @@ def scipy_method(
             "jaxcg takes bounds, but cannot take constraints. Change variables so that they hold "
             'by themselves, or use method="SLSQP".'
         )
-    given = _scipy_arguments.given_ones(options, tol)
+    given = _scipy_arguments.given_options(options, tol)
+    autodiff = _scipy_arguments.read_autodiff(given, jac)
     x0 = np.array(x0, complex if np.iscomplexobj(x0) else float, ndmin=1)
     precondition = _scipy_arguments.preconditioner(given, x0)
     with jax.enable_x64(True):
@@ -95,23 +103,31 @@ def scipy_method(
     in_float64 = _scipy_arguments.float64(fun, jac, x0, args)
     with in_float64, _scipy_arguments.workers(given.get("workers")) as map_calls:
         steps = given.get("finite_diff_rel_step"), given.get("eps")
-        must_differ = bool(_scipy_arguments.OF_DIFFERENCES & set(given))
         differences = Differences(True, *steps, map_calls)
-        objective = _scipy_arguments.build(fun, jac, args, x0, box, differences, must_differ)
+        objective = _scipy_arguments.build(fun, jac, args, x0, box, differences, autodiff)
         if callable(hess) and np.isrealobj(x0):
             objective.hessian = lambda x: hess(x.copy(), *args)
         solved = _python_loop.solve(objective, x0, chosen, outputs, watcher, None)
-    result = _as_scipy(solved, watcher, objective)
+    result = _as_scipy(solved, watcher, objective, box)
     if disp:
         _display(result)
     return result
 
 
 class _Watcher:
-    """SciPy's callback as one of ours, and the stopping tests that only SciPy has."""
+    """Called at each iterate, to run SciPy's callback and its tests `ftol` and `xrtol`.
+
+    Attributes:
+        pairs: The steps from which `hess_inv` is estimated.
+        path: All the iterates, if `return_all` asks for them.
+        passed: The message of the test that stopped the solve, if one did.
+    """
 
     def __init__(self, callback: Any, given: dict[str, Any], x0: np.ndarray) -> None:
-        self.steps, self.path = Steps(x0.size), [x0] if given.get("return_all") else None
+        from jaxcg._frontends._hess_inv_estimate import SecantPairs
+
+        self.pairs = SecantPairs(x0.size)
+        self.path = [x0] if given.get("return_all") else None
         self.passed: str | None = None
         self._callback, self._given, self._x, self._f = callback, given, x0, math.inf
         try:
@@ -122,7 +138,7 @@ class _Watcher:
 
     def __call__(self, iterate: Iterate) -> bool:
         x, f = iterate.x, float(iterate.fun)
-        self.steps.add(x, iterate.jac)
+        self.pairs.add(x, iterate.jac)
         if self.path is not None:
             self.path.append(x.copy())
         if (ftol := self._given.get("ftol")) and self._f - f <= ftol * max(abs(f), 1):
@@ -148,18 +164,23 @@ class _Watcher:
             self._callback(iterate.x.copy())
 
 
-def _as_scipy(result: Result, watcher: _Watcher, objective: PythonObjective) -> Any:
+def _as_scipy(
+    result: Result, watcher: _Watcher, objective: PythonObjective, box: Box | None
+) -> Any:
     from scipy.optimize import OptimizeResult
+
+    from jaxcg._frontends._hess_inv_estimate import inverse_hessian
 
     status = Status(int(result.status))
     passed = watcher.passed if status == Status.CALLBACK else None
     success = bool(result.success or passed)
     is_checked = result.success and not result.flat and np.isrealobj(result.x)
+    hessian = objective.last_hessian if is_checked else None
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),
         jac=result.jac,
-        hess_inv=watcher.steps.inverse(objective.last_hessian if is_checked else None),
+        hess_inv=inverse_hessian(watcher.pairs, hessian, _is_free(result, box)),
         nit=int(result.nit),
         nfev=int(result.nfev),
         njev=objective.gradients,
@@ -172,7 +193,17 @@ def _as_scipy(result: Result, watcher: _Watcher, objective: PythonObjective) -> 
     )
 
 
+def _is_free(result: Result, box: Box | None) -> np.ndarray:
+    """For each unknown, whether it is free: neither fixed, nor pressed against a bound."""
+    x, g = np.asarray(result.x), np.asarray(result.jac)
+    if box is None:
+        return np.ones(x.size, bool)
+    lower, upper = np.asarray(box.lower), np.asarray(box.upper)
+    return ~((lower == upper) | ((x <= lower) & (g > 0)) | ((x >= upper) & (g < 0)))
+
+
 def _display(result: Any) -> None:
+    """Print what SciPy's own methods do with `disp=True`."""
     from scipy.optimize import OptimizeWarning
 
     print(result.message)

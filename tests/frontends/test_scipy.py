@@ -104,11 +104,9 @@ def test_a_jitted_closure_still_works_in_float32(called_before, with_jac):
         assert fun(jnp.zeros(3)) == 14
 
 
-def test_objectives_that_need_jax_arrays_or_have_many_unknowns():
+def test_objectives_that_need_jax_arrays():
     res = solve(lambda x: rosenbrock(x.at[0].add(1.0)))
     np.testing.assert_allclose(res.x, [0, 1, 1], atol=1e-5)
-    res = solve(lambda x: ((x - 1) ** 2).sum(), x0=np.zeros(1000))
-    assert (res.success, res.nfev < 20) == (True, True)
 
 
 def test_methods_of_an_object_and_all_kinds_of_args():
