@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxcg._arguments._objective import Evaluation
 from jaxcg._core import _vectors
 from jaxcg._core._vectors import Tree
-from jaxcg._xla._jaxprs import evaluate, inner_jaxprs
+from jaxcg._xla._jaxprs import Closure, evaluate, inner_jaxprs, trace
+from jaxcg._xla._programs import Traced, capture
 
 _NO_SECOND_DERIVATIVES = (
     "The derivative of res.x needs the objective's second derivatives, but JAX can differentiate "
@@ -42,6 +43,17 @@ def at_any_point(objective: Callable[[Tree], Evaluation], x: Tree, v: Tree) -> T
     if _has_reverse_rule(traced.jaxpr):
         return jax.vjp(gradient, x)[1](v)[0]
     return evaluate(traced.jaxpr, _vectors.structure(shapes), traced.consts, x, v)[1]
+
+
+def captured_product(objective: Closure) -> Traced | None:
+    """`at_any_point` as a function of x and v. None if the objective has effects, or refuses."""
+    if objective.jaxpr.effects:
+        return None
+    try:
+        traced = trace(lambda _, x, v: at_any_point(objective, x, v), None, *objective.examples * 2)
+    except Exception:  # Libraries refuse a second derivative with errors of every kind.
+        return None
+    return capture(traced)
 
 
 def _has_reverse_rule(jaxpr: Any) -> bool:

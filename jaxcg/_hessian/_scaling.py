@@ -75,6 +75,7 @@ def spectrum(
     free: Callable[[Tree], Tree],
     accuracy: Array | float,
     fallback_units: Array | float = 1.0,
+    least_units: Array | float = 0.0,
 ) -> Spectrum:
     """Scale a dense Hessian to a unit diagonal, and decompose it.
 
@@ -84,6 +85,7 @@ def spectrum(
         free: The orthogonal projection onto the directions in which x can move.
         accuracy: The relative error of the products: eps by autodiff, and more by differences.
         fallback_units: What stands for √Hᵢᵢ where that is 0: one number, or a row.
+        least_units: The same for what stands for it where it is smaller.
     """
 
     def free_rows(matrix: Array) -> Array:
@@ -98,6 +100,7 @@ def spectrum(
 
     diagonal = jnp.max(abs(rows) * identity, 1)
     units = jnp.where(diagonal > 0, jnp.sqrt(diagonal), fallback_units).astype(rows.dtype)
+    units = jnp.maximum(units, least_units)
     units = jnp.where((units > 0) & (units < jnp.inf), units, 1)
     scaled = rows / units[:, None] / units[None, :]
     values, columns = jnp.linalg.eigh(scaled)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize, stats
 
 import jaxcg
 from jaxcg import covariance
@@ -100,3 +101,141 @@ def test_refusals():
         covariance(lambda z: abs(z) ** 2, 1j)
     with pytest.raises(TypeError, match="must be a function"):
         covariance(3, 1.0)
+
+
+def squares(b, inputs, targets):
+    return jnp.sum((inputs @ b - targets) ** 2) / 2
+
+
+@jax.jit
+def errors_of_a_fit(inputs, targets):
+    start = jnp.zeros(inputs.shape[1], inputs.dtype)
+    res = jaxcg.minimize(squares, start, (inputs, targets))
+    return covariance(squares, res.x, (inputs, targets)).errors
+
+
+def check_right_or_infinite(inputs, rng, rtol):
+    """How many errors of a linear fit in float32 are finite."""
+    targets = inputs @ rng.normal(size=inputs.shape[1]) + rng.normal(size=len(inputs))
+    found = np.asarray(errors_of_a_fit(np.float32(inputs), np.float32(targets)))
+    exact = np.linalg.norm(np.linalg.pinv(inputs), axis=1)
+    np.testing.assert_allclose(found[found != np.inf], exact[found != np.inf], rtol=rtol)
+    return np.isfinite(found).sum()
+
+
+def test_polynomials_in_float32():
+    rng, times = np.random.default_rng(0), np.linspace(0, 1, 400)
+    counts = [check_right_or_infinite(np.vander(times, n), rng, 0.05) for n in (4, 7)]
+    assert counts[0] == 4
+
+
+@pytest.mark.parametrize("condition", [1e3, 1e4, 1e5, 1e6, 1e7, 1e9])
+def test_nearly_dependent_unknowns_in_float32(condition):
+    for rng in map(np.random.default_rng, range(50)):
+        mixing = np.linalg.qr(rng.normal(size=(10, 10)))[0]
+        inputs = rng.normal(size=(500, 10)) * np.geomspace(1, condition**-0.5, 10) @ mixing
+        assert check_right_or_infinite(inputs, rng, 0.1) == 10 or condition > 1e5
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, lambda f: jax.jit(jax.vmap(f))], ids=["eager", "jit"]
+)
+def test_a_gradient_that_is_right_and_a_hessian_that_is_not(wrap):
+    times = np.linspace(1, 3, 50)
+    seen = 2 * np.exp(-0.7 * times) + 0.05 * np.random.default_rng(0).normal(size=50)
+
+    def profile(rate, hold=lambda amplitude: amplitude):
+        shape = jnp.exp(-rate * times)
+        return jnp.sum(((hold(shape @ seen / (shape @ shape)) * shape - seen) / 0.05) ** 2) / 2
+
+    rate = jaxcg.minimize(profile, 0.5).x
+    exact = jax.hessian(profile)(rate) ** -0.5
+    found = wrap(lambda x: covariance(profile, x, jax.lax.stop_gradient).errors)(rate[None])
+    np.testing.assert_allclose(found, exact, rtol=1e-6)
+    assert exact == pytest.approx(0.0249, abs=1e-4)
+
+
+@pytest.mark.parametrize("shift", [0, 1e5, 1e7])
+@pytest.mark.parametrize("jac", [None, lambda x, shift: optimize.rosen_der(x - shift)])
+def test_differences_far_from_zero(jac, shift):
+    def fun(x, shift):
+        return optimize.rosen(x - shift) + 1
+
+    found = covariance(fun, np.full(2, shift + 1.0), shift, jac=jac, jit=False)
+    np.testing.assert_allclose(found.matrix, np.linalg.inv(optimize.rosen_hess([1, 1])), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("origin", "unit", "scale"),
+    [(0, 1, 1), (1e4, 1, 1), (1e5, 1, 1), (0, 1e-9, 1), (0, 1e9, 1), (1e5, 1, 1e-12), (0, 1, 1e12)],
+)
+def test_differences_do_not_depend_on_origin_or_units(origin, unit, scale):
+    sample = stats.t.rvs(4, size=200, random_state=1)
+
+    def fun(p, sample, m=np):
+        return m.sum(2.5 * m.log1p(((sample - p[0]) / p[1]) ** 2 / 4) + m.log(abs(p[1])))
+
+    best = np.asarray(jaxcg.minimize(fun, [0.0, 1.0], (sample, jnp), gtol=1e-12).x)
+    exact = np.diag(np.linalg.inv(jax.hessian(fun)(best, sample, jnp))) ** 0.5
+    x = unit * best + [origin, 0]
+    found = covariance(lambda p: scale * fun(p, origin + unit * sample), x, jit=False)
+    np.testing.assert_allclose(found.errors * scale**0.5 / unit, exact, rtol=1e-4)
+    assert exact[0] == pytest.approx(0.070, abs=1e-3)
+
+
+@pytest.mark.parametrize("offset", [1e-11, 1e-200])
+def test_a_perfect_fit(offset):
+    times = np.array([0, 1, 2, 4.0])
+
+    def fun(p):
+        return (
+            np.sum((p[0] * np.exp(-p[1] * times) + p[2] - 3 * np.exp(-times / 2) - offset) ** 2) / 2
+        )
+
+    for x in (jaxcg.minimize(fun, [2.0, 1, 1], jit=False).x, [3, 0.5, offset]):
+        found = covariance(fun, x, jit=False)
+        np.testing.assert_allclose(found.errors, [2.523, 0.958, 2.584], atol=1e-3)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_point_that_is_no_minimum_is_said_to_be_none(jit):
+    with pytest.warns(RuntimeWarning, match="no minimum.*more than a standard error away"):
+        found = covariance(lambda x: jnp.sum(jnp.exp(x) - 2 * x), [5.0, -3.0], jit=jit)
+    assert np.isnan(found.matrix).all()
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_curved_line_of_minima_and_a_minimum_with_no_curvature(jit):
+    def fun(x):
+        return (x[0] * x[1] - 3) ** 2 + x[2] ** 4 + (x[3] - 1) ** 2 / 8 + 1
+
+    for beside in (1e-4, -1e-4):
+        found = covariance(fun, [1.0, 3 + beside, 1e-3, 1.0], jit=jit)
+        np.testing.assert_allclose(found.errors, [np.inf, np.inf, np.inf, 2], rtol=1e-5)
+
+
+@pytest.mark.parametrize("jac", [None, lambda x: np.sinh(x - 1e-9)])
+def test_differences_stay_within_the_bounds(jac):
+    def fun(x):
+        assert (x >= 0).all()
+        assert x[1] <= 1e-3
+        return np.sum(np.cosh(x - 1e-9))
+
+    found = covariance(fun, [1e-9, 1e-9], bounds=(0, [None, 1e-3]), jac=jac, jit=False)
+    np.testing.assert_allclose(found.errors, 1, rtol=1e-4)
+
+
+@pytest.mark.four_devices
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+@pytest.mark.parametrize(
+    "hold", [lambda a: a, jax.lax.stop_gradient], ids=["autodiff", "differences"]
+)
+def test_sharded_unknowns(kind, hold):
+    def fun(x):
+        return jnp.sum((x - hold(jnp.mean(x))) ** 2 + x**2) / 2
+
+    x = jax.device_put(
+        np.zeros(8), jax.NamedSharding(jax.make_mesh((4,), ("i",), (kind,)), jax.P("i"))
+    )
+    found = covariance(fun, x, bounds=(-1, 1))
+    np.testing.assert_allclose(found.matrix, np.linalg.inv(2 * np.eye(8) - 1 / 8), rtol=1e-6)

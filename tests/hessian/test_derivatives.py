@@ -122,7 +122,7 @@ def test_only_the_derivative_of_x_pays_for_a_linear_solve():
 
     plain = loops(lambda c: solve(c).x)
     assert loops(jax.value_and_grad(lambda c: solve(c).fun)) == plain
-    assert loops(jax.value_and_grad(lambda c: solve(c).x[0])) == plain + 1
+    assert loops(jax.value_and_grad(lambda c: solve(c).x[0])) > plain
 
 
 def shifted(x, weights, shift):

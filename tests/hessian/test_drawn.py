@@ -1,0 +1,27 @@
+"""A quick sample of the problems in `drawn`, which has the command for a large one."""
+
+import pytest
+
+from tests.hessian import drawn
+
+
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [
+        ("mixed, 8", "float64"),
+        ("mixed, 40", "float32"),
+        ("mixed, 150", "float64"),
+        ("mixed, 150", "float32"),
+        ("chain, 3000", "float32"),
+        ("stiefel, 6", "float32"),
+        ("stiefel to a tolerance, 30", "float64"),
+        ("free scale, 6", "float64"),
+        ("free scale, 80", "float64"),
+    ],
+)
+def test_no_answer_is_wrong_and_nearly_all_are_given(family, dtype):
+    found = drawn.answers(family, dtype, range(30))
+    assert [(seed, answer) for seed, answer in found if answer.verdict == "wrong"] == []
+    verdicts = [answer.verdict for _, answer in found if answer.is_well_posed]
+    assert len(verdicts) >= 30
+    assert verdicts.count("right") >= 0.95 * len(verdicts)
