@@ -266,7 +266,7 @@ class _Solver:
         ended = self._to_verify(now, at.solution)
         share = jnp.sqrt(at.least) * now.unit / now.first_unit
         is_explained = _system.is_explained(share, error, angle, self._amplification(ended))
-        spurious = jnp.minimum(_system.spurious_curvature(share, angle), WEAK)
+        spurious = _system.spurious_curvature(curvature, share, error, angle)
         flat = jnp.where(is_explained, jnp.maximum(unresolved, spurious), unresolved)
         # If H is semidefinite, ‖H u‖² ≤ u·Hu. But on the way to negative curvature, the two signs
         # cancel along some u. Where that may be so, and matters, H u itself must be lost.

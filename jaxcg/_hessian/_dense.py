@@ -20,9 +20,8 @@ from jaxcg._hessian._system import (
     System,
 )
 
-# Free directions stand apart: their eigenvalues are within this many times the error, and the
-# others are as far again above. With no such gap, the least are real and cannot be left out.
-_GAP = 8
+# How far the rounding of eigenvalues was seen to exceed its nominal size, and to fall short of it.
+_MOST_ROUNDING, _LEAST_ROUNDING = 2, 1 / 8
 
 
 def times(a: Array, b: Array) -> Array:
@@ -82,21 +81,22 @@ def solve(system: System, rhs: Tree) -> tuple[Tree, Array]:
 
     shares = times(found.directions, to_row(rhs))
     shares /= _vectors.norm(shares)
-    spurious = jnp.minimum(_system.spurious_curvature(abs(shares), angles), WEAK)
+    spurious = _system.spurious_curvature(values, abs(shares), found.error / largest, angles)
     drifts = (moved.of_values > MOST_DRIFT * abs(values)) | (abs(values) <= largest * spurious)
     flat = drifts | (abs(values) <= found.error)
-    flat |= jnp.any(flat) & (abs(values) <= _GAP * found.error)
+    flat |= jnp.any(flat) & (abs(values) <= _MOST_ROUNDING * found.error)
     is_explained = _system.is_explained(
         share=jnp.linalg.norm(jnp.where(flat, shares, 0)),
         error=found.error / largest,
         angle=jnp.max(jnp.where(flat, angles, 0)),
         amplification=largest * jnp.sum(jnp.where(flat, 0, shares * shares / abs(values))),
     )
-    is_clear = is_explained & jnp.all(flat | (abs(values) > _GAP**2 * found.error))
+    # Free directions stand apart. With no gap, the least eigenvalues are real ones.
+    is_clear = is_explained & jnp.all(flat | (abs(values) > _system.GAP * found.error))
 
     # Otherwise nothing can be left out. `error` is only a bound, so measure how good the rest is.
     weights = jnp.where(is_clear & flat, 0, 1 / values)
-    is_hopeless = ~is_clear & jnp.any(drifts | (abs(values) <= found.error / _GAP))
+    is_hopeless = ~is_clear & jnp.any(drifts | (abs(values) <= _LEAST_ROUNDING * found.error))
     solution, is_accurate = _refined(system, found, weights, rhs, is_clear | is_hopeless)
     failure = first_that_holds(
         (~found.is_finite, Failure.NOT_FINITE),

@@ -34,6 +34,8 @@ WEAK = 1e-4
 MOST_DRIFT = 0.25
 # The share of b that rounding and drift explain, as a multiple of their size.
 _MARGIN = 20
+# Rounding noise may exceed its nominal size. Curvature is clear of it by this factor.
+GAP = 64
 # A solution that may be further off than this, in the scaled variables, is none.
 MOST_ERROR = 0.02
 MOST_CORRECTIONS = 2  # Of iterative refinement. With more, one would be small by chance.
@@ -104,13 +106,15 @@ def is_explained(share: Array, error: Array | float, angle: Array, amplification
     return share <= jnp.minimum(inexact * jnp.sqrt(jnp.maximum(amplification, 1)), MOST_ERROR)
 
 
-def spurious_curvature(share: Array, angle: Array) -> Array:
-    """The relative curvature up to which this share of b is no more than a free direction's.
+def spurious_curvature(curvature: Array, share: Array, error: Array | float, angle: Array) -> Array:
+    """The size up to which a curvature of this sign, with this share of b, is a free direction's.
 
-    Such a direction has a share of about δ. Dividing by a curvature λ adds δ²/λ to b·H⁻¹b, which
-    is wrong by 100% if λ is the δ² that it often is. A share far below δ does no such harm.
+    Any vector has a share of about δ in such a direction, so dividing by its curvature λ adds
+    share × δ / λ to a derivative. That is wrong by 100% where λ is about −δ², as symmetry often
+    makes it, or is rounding noise of that size. Other positive curvature is left to the drift.
     """
-    return jnp.where(share <= _MARGIN * angle, (_MARGIN * jnp.minimum(share, angle)) ** 2, 0)
+    harmful = jnp.where(share <= _MARGIN * angle, _MARGIN**2 * share * angle, 0)
+    return jnp.minimum(jnp.minimum(harmful, WEAK), jnp.where(curvature < 0, WEAK, GAP * error))
 
 
 # Scaling cannot tell an unknown in large units from one whose whole row of H is drift, as that of
