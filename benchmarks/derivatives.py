@@ -2,9 +2,10 @@
 
 Each time is that of one jitted call: the solves, and the gradient of a loss of their solutions. The
 first call includes tracing and compiling. jaxcg and jaxopt stop at a gradient of 2-norm 1e-6, and
-optimistix, which has no such test, at steps of 1e-8. Each peer runs with conjugate gradient as its
-linear solver and, on up to 200 unknowns, with a direct one too. The error is relative to a gradient
-by dense Newton steps. An answer within 1e-4 of that is right, and only right ones are raced.
+optimistix, which has no such test, at steps of 1e-8. Each peer runs with conjugate gradient, to
+a residual of 1e-6, and on up to 200 unknowns with a direct solver too. jaxcg runs with its
+defaults, which solve to rounding, and with `beta="hz"` and the peers' residual. The error is
+relative to a gradient by a dense Newton step. Within 1e-4 is right, and only right ones are raced.
 """
 
 import time
@@ -112,9 +113,15 @@ def curve_fits(rng: np.random.Generator) -> Problem:
 PROBLEMS = (time_stepper, bilevel_fit, denoising, curve_fits)
 
 
-def by_jaxcg(fun: Any, x0: Array, args: Any, gtol: float = GTOL) -> Array:
-    """The default method."""
-    return jaxcg.minimize(fun, x0, (args,), gtol=gtol, norm=2, maxiter=MAXITER).x
+def by_jaxcg(fun: Any, x0: Array, args: Any, gtol: float = GTOL, **options: Any) -> Array:
+    """`jaxcg.minimize`."""
+    return jaxcg.minimize(fun, x0, (args,), gtol=gtol, norm=2, maxiter=MAXITER, **options).x
+
+
+OURS: dict[str, Solver] = {
+    "jaxcg": by_jaxcg,
+    "jaxcg, hz": partial(by_jaxcg, beta="hz", linear_solve=jaxcg.LinearSolve(rtol=GTOL)),
+}
 
 
 def by_newton(fun: Any, x0: Array, args: Any) -> Array:
@@ -156,7 +163,7 @@ def by_jaxopt(is_direct: bool, fun: Any, x0: Array, args: Any) -> Array:
 
 def measure(problem: Problem, rounds: int) -> dict[str, tuple[float, float, float]]:
     """Each solver's error, time and first call."""
-    solvers: dict[str, Solver] = {"jaxcg": by_jaxcg}
+    solvers = dict(OURS)
     for name, peer in {"optimistix": by_optimistix, "jaxopt": by_jaxopt}.items():
         solvers[f"{name}, CG"] = partial(peer, False)
         if problem.size <= MOST_DIRECT:
@@ -186,17 +193,13 @@ def main() -> None:
         problem = make(np.random.default_rng(0))
         name = f"{getattr(make, 'func', make).__name__.replace('_', ' ')}, n = {problem.size}"
         found = measure(problem, rounds=1 if options.quick else 3)
-        rows += (
-            [name, solver, f"{e:.0e}", 1e3 * t, first] for solver, (e, t, first) in found.items()
-        )
-        error, seconds, _ = found.pop("jaxcg")
-        right = {solver: t for solver, (e, t, _) in found.items() if e <= RIGHT}
-        best = min(right, key=right.__getitem__, default="none is right")
-        speeds.append(
-            [name, "yes" if error <= RIGHT else "NO", best, right.get(best, np.nan) / seconds]
-        )
+        rows += ([name, key, f"{e:.0e}", 1e3 * t, first] for key, (e, t, first) in found.items())
+        right = {key: t for key, (error, t, _) in found.items() if error <= RIGHT}
+        best = min(right.keys() - OURS.keys(), key=right.__getitem__, default="none is right")
+        ratios = (right.get(best, np.nan) / right[key] if key in right else "WRONG" for key in OURS)
+        speeds.append([name, best, *ratios])
     _common.table(["problem", "solver", "error", "time (ms)", "first call (s)"], rows)
-    _common.table(["problem", "jaxcg is right", "the better peer", "our speed"], speeds)
+    _common.table(["problem", "the better peer", *(f"speed of {key}" for key in OURS)], speeds)
 
 
 if __name__ == "__main__":
