@@ -65,6 +65,7 @@ def test_one_product_finds_a_diagonal_in_jax_and_in_numpy():
     chex.assert_trees_all_close(in_numpy, found, rtol=1e-6)
 
 
+@pytest.mark.four_devices
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_leaves_keep_their_sharding(kind):
     mesh = jax.make_mesh((4,), ("i",), (kind,))
