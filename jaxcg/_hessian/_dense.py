@@ -83,6 +83,7 @@ def solve(system: System, rhs: Tree) -> tuple[Tree, Array]:
     shares /= _vectors.norm(shares)
     spurious = _system.spurious_curvature(values, abs(shares), found.error / largest, angles)
     drifts = (moved.of_values > MOST_DRIFT * abs(values)) | (abs(values) <= largest * spurious)
+    drifts &= is_weak(found)  # Far from a minimum, strong curvature drifts too.
     flat = drifts | (abs(values) <= found.error)
     flat |= jnp.any(flat) & (abs(values) <= _MOST_ROUNDING * found.error)
     is_explained = _system.is_explained(

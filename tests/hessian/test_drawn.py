@@ -25,3 +25,8 @@ def test_no_answer_is_wrong_and_nearly_all_are_given(family, dtype):
     verdicts = [answer.verdict for _, answer in found if answer.is_well_posed]
     assert len(verdicts) >= 30
     assert verdicts.count("right") >= 0.95 * len(verdicts)
+
+
+def test_strong_curvature_that_drifts_after_an_unfinished_solve_is_kept():
+    found = drawn.answers("mixed, 8", "float64", [1021, 1030])
+    assert {answer.verdict for _, answer in found} == {"right"}
