@@ -51,4 +51,4 @@ plugins:
             filters:
               - "!^_"
               - "^__call__$"
-              - "!^(accepts|allows|decreases|empty_memory|forget|is_due|label|narrow|next_trial|of|propose|remember|split_options)$"
+              - "!^(accepts|allows|decreases|empty_memory|forget|is_due|label|narrow|next_trial|of|propose|remember|rescale|split_options)$"

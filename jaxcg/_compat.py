@@ -22,7 +22,7 @@ from jax import Array
 
 from jaxcg import _validation
 from jaxcg._arguments._packing import Packing
-from jaxcg._core import _advance, _bracket, _noise, _search, _state, _vectors
+from jaxcg._core import _advance, _bracket, _noise, _scale, _search, _state, _vectors
 from jaxcg._core._state import Phase, Setup, State
 from jaxcg._core._status import first_that_holds
 from jaxcg._core._vectors import Tree
@@ -217,7 +217,7 @@ class ScaleByCGState(NamedTuple):
 
 
 def freeze(live: _state.Iteration) -> Iteration:
-    """The stored form of an iterate, with its vectors still packed."""
+    """The stored form of an iterate whose scale is 1, with its vectors still packed."""
     d, progress = live.direction, live.progress
     going = jnp.where(live.must_restart, jnp.int32(_RETRY), _RUNNING)
     return Iteration(
@@ -244,11 +244,13 @@ def thaw(stored: Iteration) -> _state.Iteration:
     failure = jnp.where(stored.status < 0, _noise.NO_FAILURE, stored.status)
     return _state.Iteration(
         x=stored.x,
+        f_scale=jnp.ones_like(stored.f),
         f=stored.f,
         g=stored.g,
         gg=stored.gg,
         is_interpolated=stored.interpolated,
         direction=SearchDirection(*stored.heading),
+        d_scale=jnp.ones_like(stored.f),
         first_step=stored.first_step,
         must_restart=stored.status == _RETRY,
         memory=_in_classes(stored.memory, _LIVE_MEMORIES),
@@ -450,9 +452,11 @@ def check_method(stored: Mapping[str, Any], entry: Mapping[str, Any]) -> None:
 # The arrays of `res.state`.
 
 
-def save(state: State) -> Saved:
-    """What a later call needs in order to go on. Its vectors are still packed."""
-    return Saved(freeze(state.iterate), state.report.initial_norm, state.report.value)
+def save(setup: Setup, state: State) -> Saved:
+    """What a later call needs in order to go on, unscaled. Its vectors are still packed."""
+    iterate, report = state.iterate, state.report
+    iterate = _scale.rescaled(iterate, setup.direction_rule, 1 / iterate.f_scale)
+    return Saved(freeze(iterate), report.initial_norm, report.value)
 
 
 def to_dict(saved: Saved, packing: Packing, method: Mapping[str, Any]) -> dict[str, Any]:
@@ -468,8 +472,10 @@ def begin(
     """The first state of a call, fresh or from stored arrays, and a setup that counts from it."""
     state = _advance.start(setup, x0)
     if arrays is not None:
-        saved, phase = _from_arrays(arrays, packing, save(state)), jnp.int32(Phase.RESUME)
+        saved, phase = _from_arrays(arrays, packing, save(setup, state)), jnp.int32(Phase.RESUME)
         iterate = thaw(saved.solver)
+        ratio = _scale.power_of_two(_scale.fitting(iterate, saved.last_value, saved.initial_norm))
+        iterate = _scale.rescaled(iterate, setup.direction_rule, ratio)
         state = _advance.resume(setup, iterate, saved.last_value, saved.initial_norm, phase)
     iterate, limits = state.iterate, setup.limits
     limits = limits._replace(nit=limits.nit + iterate.nit, nfev=limits.nfev + iterate.nfev)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcg import _compat, _plotting, _validation
-from jaxcg._arguments._objective import Evaluation
 from jaxcg._arguments._skeleton import Skeleton
-from jaxcg._core._state import State
+from jaxcg._core import _advance
+from jaxcg._core._state import Setup, State
 from jaxcg._core._status import FLAT, MESSAGES, Status
 from jaxcg._core._vectors import Tree
 
@@ -165,8 +165,8 @@ class Result:
         state: Nested dicts of arrays. Pass it as `state=` to go on, or store it.
         flat: Whether the check that ended the solve found f flat along some direction, to this
             precision. `x` is then not determined. With a tolerance there is no check.
-        nhev: Products with the Hessian by autodiff, in this call. Those by differences are
-            evaluations, and count in `nfev`.
+        nhev: Always 0. The check's products with the Hessian are differences of gradients, which
+            count in `nfev`.
     """
 
     x: Tree
@@ -224,21 +224,24 @@ def _register_for_export() -> None:
 _register_for_export()
 
 
-def summarise(state: State, latest: Evaluation) -> Result:
-    """The result of a solve that is done, with its vectors packed and `Saved` as its state."""
-    iterate, checks = state.iterate, state.checks
+def summarise(setup: Setup, state: State, gradient: Tree) -> Result:
+    """The part of a result that the solver holds, with its vectors packed and `Saved` as its state.
+
+    `gradient` is the last that `advance` took.
+    """
+    iterate = state.iterate
     return Result(
         x=iterate.x,
-        fun=latest.value,
-        jac=latest.grad,
+        fun=state.report.value,
+        jac=_advance.true_gradient(setup, state, gradient),
         nit=iterate.nit,
         nfev=iterate.nfev,
         status=state.status,
         aux=None,
         history=None,
-        state=_compat.save(state),  # type: ignore[arg-type]
-        flat=checks.is_flat if checks else np.False_,
-        nhev=checks.nhev if checks else np.int32(0),
+        state=_compat.save(setup, state),  # type: ignore[arg-type]
+        flat=np.False_,
+        nhev=np.int32(0),
     )
 
 

@@ -96,7 +96,7 @@ class _Zoom(LineSearch):
         step = near.step + fraction * (far.step - near.step)
         grown = jnp.clip(step, _LEAST_GROWTH * low.step, _MOST_GROWTH * low.step)
         # Ends that are orders of magnitude apart are bisected on a logarithmic scale.
-        middle = jnp.where(low.step > 0, jnp.sqrt(low.step) * jnp.sqrt(far.step), far.step / 2)
+        middle = far.step * jnp.where(low.step > 0, jnp.sqrt(low.step / far.step), 0.5)
         return jnp.where(closed, jnp.where(bracket.shrinks_slowly, middle, step), grown)
 
 

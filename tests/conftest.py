@@ -20,6 +20,8 @@ from hypothesis import HealthCheck, settings
 pytest.register_assert_rewrite("tests.helpers")
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Its idle threads spin, which beside other workers can make a small factorisation take seconds.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The suite's time is all compiling, and these halve it. Set XLA_FLAGS="" to do without.
 _EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version__ == "0.10.2" else ""
 _LLVM = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"

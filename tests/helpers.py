@@ -1,6 +1,7 @@
 """All that several test files share. No test file imports another."""
 
 import contextlib
+import functools
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -344,3 +345,27 @@ class Counted:
 def users_environment():
     """This process's environment, without the settings that make XLA differ from a user's."""
     return {**os.environ, "XLA_FLAGS": "", "JAX_NUM_CPU_DEVICES": "1"}
+
+
+@functools.cache
+def for_python(fun):
+    return jax.jit(jax.value_and_grad(fun))
+
+
+class Way:
+    """One way to call `minimize`."""
+
+    def __init__(self, beta, dtype, jit):
+        self.beta, self.dtype, self.jit = beta, dtype, jit
+
+    def __call__(self, fun, x0, *args):
+        fun, jac = (fun, None) if self.jit else (for_python(fun), True)
+        with jax.enable_x64(self.dtype == "float64"):
+            x0 = np.asarray(x0, self.dtype)
+            return jaxcg.minimize(fun, x0, args, jac=jac, beta=self.beta, jit=self.jit)
+
+    def pair(self, name, x0):
+        return self(one_of_pairs, x0, np.int32(list(PAIRS).index(name)))
+
+    def __repr__(self):
+        return f"{self.beta}-{self.dtype}-{self.jit}"

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import jaxcg
 from jaxcg._arguments._options import Options
 from jaxcg._core import _advance, _vectors
-from jaxcg._xla import _stages
+from jaxcg._xla import _schedule
 from tests.helpers import BUMPY_START, DEVICES, ROOT, bumpy, separable
 
 SOURCE = Path(jaxcg.__file__).parent
@@ -72,10 +72,10 @@ def test_gathering_scalars_into_kernels_changes_no_state(name):
     state, plain = _advance.start(setup, x0), jax.jit(_advance.advance)
     while state.is_running:
         seen = evaluate(_advance.point(setup, state))
-        state, expected = (advance(setup, state, *seen) for advance in (_stages.advance, plain))
+        state, expected = (advance(setup, state, *seen) for advance in (_schedule.advance, plain))
         chex.assert_trees_all_close(state, expected, rtol=1e-6, atol=1e-12)
     assert state.status == jaxcg.Status.CONVERGED
-    chex.assert_trees_all_equal(_stages.advance(setup, state, *seen).at, state.at)
+    chex.assert_trees_all_equal(_schedule.advance(setup, state, *seen).at, state.at)
 
 
 @pytest.mark.parametrize("devices", DEVICES)

@@ -28,12 +28,13 @@ def read_params(
 ) -> tuple[Tree, Skeleton, Options]:
     """The packed unknowns, the rest of the parameters, and the options for those unknowns."""
     x, held = split_params(params)
+    options = replace(options, rescales=False)
     if jax.tree.leaves(x):
         box, curved = region(bounds, manifold, x, held, options.precondition)
         options, packed = replace(options, box=box, manifold=curved).packed(x)
         return packed, replace(held, packing=options.packing), options
     # `optax.tree_map_params` passes a tree with no leaves, and expects a state of the usual form.
-    options, packed = Options(options.method).packed(x)
+    options, packed = replace(options, precondition=None).packed(x)
     box = None if bounds is None else Box(packed, packed, jnp.bool_(True))
     return packed, replace(held, packing=options.packing), replace(options, box=box)
 

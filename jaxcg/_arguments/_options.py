@@ -40,6 +40,7 @@ class Options:
     maxiter: Any = NO_LIMIT
     maxfev: Any = NO_LIMIT
     reports_each_iterate: bool = False
+    rescales: bool = True
     packing: Packing = Packing()  # The box and the manifold are packed by it.  # noqa: RUF009
 
     @property
@@ -75,6 +76,7 @@ class Options:
             norm=self.norm,
             reports_each_iterate=self.reports_each_iterate,
             ends_by_curvature=self.ends_by_curvature,
+            rescales=self.rescales,
         )
 
     def space(self, x: Tree) -> Space:
@@ -86,7 +88,9 @@ class Options:
         """A setup that serves to make a first state, and traces none of the user's functions."""
         is_rule = not isinstance(self.method.direction, Direction)
         method = dataclasses.replace(self.method, direction="hz") if is_rule else self.method
-        return Options(method, box=self.box, manifold=self.manifold).setup(x)
+        return Options(method, box=self.box, manifold=self.manifold, rescales=self.rescales).setup(
+            x
+        )
 
     def trace_preconditioner(self, x: Tree) -> Closure:
         """P as a function of x and the gradient."""

@@ -2,7 +2,8 @@
 
     state = start(setup, x0)
     while state.is_running:
-        state = advance(setup, state, *evaluate(point(setup, state)))
+        value, gradient = evaluate(point(setup, state))
+        state = advance(setup, state, value, scaled(setup, state, gradient))
 
 `advance` is `observe` and then `conclude`. The second changes nothing until a search has ended, so
 a driver may leave it out until then. Neither has a loop or a branch: each computes every outcome,
@@ -10,13 +11,13 @@ and selects among them. A state that is done stays as it is.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import _ending, _interpolation, _noise, _search, _step, _stopping, _vectors
+from jaxcg._core import _ending, _interpolation, _noise, _scale, _search, _step, _stopping, _vectors
 from jaxcg._core._bracket import Line, Point
 from jaxcg._core._first_step import Sizes
 from jaxcg._core._products import StepProducts
@@ -33,6 +34,8 @@ _MOST_OWN_SIZES = 2048
 def start(setup: Setup, x0: Tree) -> State:
     """A state that names x0."""
     iterate = _step.blank(setup.direction_rule, x0, setup.limits.gtol.dtype)
+    if setup.rescales:
+        iterate = iterate._replace(direction=iterate.direction._replace(d=_scale.gauge(x0)))
     return resume(setup, iterate, iterate.f, iterate.f, jnp.int32(Phase.START))
 
 
@@ -43,8 +46,8 @@ def resume(
     iterate = iterate._replace(x=setup.space.nearest(iterate.x))
     search = _search.begin(_step.line(setup, iterate), 0, _step.first_breakpoint(setup, iterate))
     report = Report(value, initial_norm, initial_norm, is_evaluated=jnp.bool_(False))
-    checks = _ending.before_any_check(iterate.f) if setup.ends_by_curvature else None
-    return State(iterate, search, report, phase, jnp.int32(Status.MAX_ITERATIONS), checks)
+    trigger = _ending.first_trigger(iterate.f) if setup.ends_by_curvature else None
+    return State(iterate, search, report, phase, jnp.int32(Status.MAX_ITERATIONS), trigger)
 
 
 def point(setup: Setup, state: State) -> Tree:
@@ -52,16 +55,28 @@ def point(setup: Setup, state: State) -> Tree:
     return _step.point(setup, state.iterate, state.search.step)
 
 
+def scaled(setup: Setup, state: State, gradient: Tree) -> Tree:
+    """JAX's gradient as `advance` takes it. Scaled by the driver, it costs no pass of its own."""
+    return _vectors.scale(state.iterate.f_scale, _vectors.conj(gradient))
+
+
+def true_gradient(setup: Setup, state: State, latest: Tree) -> Tree:
+    """JAX's gradient at x, once that has been evaluated. `latest` is the last that was `scaled`."""
+    iterate = state.iterate
+    gradient = _vectors.where(iterate.is_interpolated, latest, iterate.g)
+    return _vectors.conj(_vectors.scale(1 / iterate.f_scale, gradient))
+
+
 def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
-    """Take in one evaluation, and name the next point to evaluate."""
+    """Take in the value and the `scaled` gradient, and name the next point to evaluate."""
     return conclude(setup, observe(setup, state, value, gradient), gradient)
 
 
 def observe(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
-    """Hand an evaluation to the line search. Outside a search, hold it for `conclude`."""
+    """Hand an evaluation to the line search. Outside a search, hold it for the next to act."""
     iterate, search = state.iterate, state.search
     slope, chord_slope = _step.slopes(setup, iterate, search.step, gradient)
-    seen = Point(search.step, value.astype(iterate.f.dtype), slope)
+    seen = Point(search.step, value.astype(iterate.f.dtype) * iterate.f_scale, slope)
     tried = _search.take_trial(setup.policy, _step.line(setup, iterate), search, seen, chord_slope)
     is_trial = state.is_in(Phase.SEARCH)
     return state._replace(
@@ -70,12 +85,15 @@ def observe(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
             best=_vectors.where(is_trial, tried.best, seen),
             is_interpolated=is_trial & tried.is_interpolated,
             has_ended=~is_trial | tried.has_ended,
-        )
+        ),
+        phase=jnp.where(state.is_in(Phase.PROBE), Phase.CHECK.value, state.phase),
     )
 
 
 def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     """Act on a search that has ended, or on an evaluation at x. `gradient` is the latest."""
+    if setup.rescales:
+        state, gradient = _renew_scale(state, gradient)
     line = _step.line(setup, state.iterate)
     event = _classify(setup, state, line)
 
@@ -84,22 +102,26 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     p = _step.products(setup, state.iterate, line, event.end, x, g)
     reported = _vectors.where(event.is_at_x, gradient, g)
     reported = setup.space.free(x, reported, reported)
-    sizes, norm = _measure(setup, x, reported, p)
+    sizes, norm, sensitivity = _measure(setup, x, reported, p)
 
     # 2. Choose the next direction: the method's, or the steepest descent if that is unusable.
     iterate, extra = _update(setup, state, line, event, g, p, sizes)
     is_evaluated = (event.is_at_x & ~event.goes_back) | (event.has_moved & ~iterate.is_interpolated)
+    waits_for_scale = (
+        setup.rescales & event.has_happened & _scale.is_stale(iterate, iterate.f, norm)
+    )
     iterate = _step.restart(setup, iterate, is_evaluated & iterate.must_restart, sizes)
+    iterate = iterate._replace(must_restart=iterate.must_restart | waits_for_scale)
 
     # 3. Begin the search along it, unless the solve is over or needs an evaluation at x first.
+    value, norm = event.end.value / iterate.f_scale, norm / iterate.f_scale
     initial_norm = jnp.where(event.is_new_objective, norm, state.report.initial_norm)
-    report = Report(event.end.value, norm, initial_norm, is_evaluated)
+    report = Report(value, norm, initial_norm, is_evaluated)
     following = _begin_search(setup, state._replace(iterate=iterate, report=report), sizes)
     if setup.ends_by_curvature:
-        following = _ending.take_note(setup, following, state.search, event.ends_search)
-        sensitivity = _ending.relative_sensitivity(x, reported).astype(norm.dtype)
-        seems_converged, negligible = _ending.trigger(setup, following, sensitivity)
-        following = following._replace(search=following.search._replace(negligible=negligible))
+        following, seems_converged = _look_for_ending(
+            setup, following, state.search, event, sensitivity
+        )
     else:
         seems_converged = norm <= _stopping.tolerance(setup, report)
     following = _stopping.next_phase(
@@ -111,12 +133,33 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     return _form_direction(setup, state, p, extra)
 
 
+def _renew_scale(state: State, gradient: Tree) -> tuple[State, Tree]:
+    """Fit the scale of f to the gradient: at the start, and when it has gone stale."""
+    iterate, seen = state.iterate, state.search.best
+    starts = state.is_in(Phase.START)
+    norm = jnp.where(starts, abs(seen.slope), state.report.norm * iterate.f_scale)
+    is_due = (
+        state.is_in(Phase.REFRESH)
+        & iterate.must_restart
+        & _scale.is_stale(iterate, seen.value, norm)
+    )
+    ratio = _scale.power_of_two(_scale.fitting(iterate, seen.value, norm))
+    ratio = jnp.where(state.search.has_ended & (starts | is_due), ratio, 1)
+    search = state.search._replace(best=seen._replace(value=seen.value * ratio))
+    state = state._replace(iterate=_scale.rescaled_values(iterate, ratio), search=search)
+    if (trigger := state.trigger) is not None:
+        noise, threshold = trigger.measured_noise * ratio, trigger.threshold * ratio
+        state = state._replace(trigger=trigger._replace(measured_noise=noise, threshold=threshold))
+    return state, _vectors.scale(ratio, gradient)
+
+
 class _Event(NamedTuple):
     """What the latest evaluation calls for. In mid-search, and after the end, no flag holds."""
 
     end: Point  # Where the search ended, or the evaluation at x. Its step is 0 unless x moves.
     extrapolation: Array  # g there is the latest gradient plus this multiple of its change from x.
     ends_search: Array
+    is_cut_short: Array  # `maxfev` stopped a search that had found nothing yet. That is no failure.
     is_at_x: Array  # The evaluation was made at x. The other flags say what to do with it.
     adopts: Array  # It replaces f and g.
     resets: Array  # The record of progress begins again.
@@ -125,7 +168,7 @@ class _Event(NamedTuple):
 
     @property
     def has_happened(self) -> Array:
-        return self.ends_search | self.is_at_x
+        return self.ends_search | self.is_cut_short | self.is_at_x
 
     @property
     def has_moved(self) -> Array:
@@ -135,12 +178,21 @@ class _Event(NamedTuple):
 def _classify(setup: Setup, state: State, line: Line) -> _Event:
     iterate, search = state.iterate, state.search
     ends_search = search.has_ended & state.is_in(Phase.SEARCH)
-    is_at_x = search.has_ended & ~state.is_in(Phase.SEARCH) & state.is_running
+    is_cut_short = (
+        ends_search & (search.best.step == 0) & (search.trials >= line.evaluations_left - 1)
+    )
+    is_cut_short &= search.bracket.is_closed & (
+        -line.start.slope * search.bracket.width > line.noise
+    )
+    ends_search &= ~is_cut_short
+    is_at_x = search.has_ended & ~state.is_in(Phase.SEARCH) & state.is_descending
     end, extrapolation, goes_back = search.best, jnp.zeros_like(iterate.f), jnp.bool_(False)
 
     # A resumed solve gets a fresh record if its objective has changed, or if it had given up.
     resumes = is_at_x & state.is_in(Phase.RESUME)
-    has_changed = _noise.differs(iterate.progress, end.value, state.report.value, setup.eps)
+    has_changed = _noise.differs(
+        iterate.progress, end.value, state.report.value * iterate.f_scale, setup.eps
+    )
     is_new = (is_at_x & state.is_in(Phase.START)) | (resumes & has_changed)
     resets = is_new | (resumes & iterate.progress.has_given_up)
 
@@ -155,7 +207,9 @@ def _classify(setup: Setup, state: State, line: Line) -> _Event:
     is_wanted = state.is_in(Phase.REFRESH) | iterate.must_restart
     adopts = resets | (is_at_x & is_wanted & ~goes_back)
     end = end._replace(step=jnp.where(ends_search, end.step, 0))
-    return _Event(end, extrapolation, ends_search, is_at_x, adopts, resets, is_new, goes_back)
+    return _Event(
+        end, extrapolation, ends_search, is_cut_short, is_at_x, adopts, resets, is_new, goes_back
+    )
 
 
 def _move(setup: Setup, iterate: Iteration, event: _Event, gradient: Tree) -> tuple[Tree, Tree]:
@@ -167,20 +221,27 @@ def _move(setup: Setup, iterate: Iteration, event: _Event, gradient: Tree) -> tu
         estimate = _vectors.add_scaled(gradient, event.extrapolation, change)
         estimate = setup.space.estimated(estimate, gradient)
         gradient = _vectors.where(event.has_moved & (event.extrapolation != 0), estimate, gradient)
-    return x, _vectors.where(event.has_moved | event.adopts, gradient, iterate.g)
+    is_true = event.adopts | (event.is_at_x & ~iterate.is_interpolated)
+    return x, _vectors.where(event.has_moved | is_true, gradient, iterate.g)
 
 
-def _measure(setup: Setup, x: Tree, g: Tree, p: StepProducts) -> tuple[Sizes, Array]:
-    """The sizes that limit a first trial, and the norm of the stopping test, in one pass."""
+def _measure(setup: Setup, x: Tree, g: Tree, p: StepProducts) -> tuple[Sizes, Array, Any]:
+    """In one pass: the sizes that limit a first trial, the stopping test's norm, and max |gᵢxᵢ|."""
     vectors = {"x": x, "g": g} | ({} if setup.precondition.is_identity else {"pg": p.pg})
     if setup.is_safeguarded and _vectors.size(x) <= _MOST_OWN_SIZES:
         vectors["pg / x"] = jax.tree.map(_relative, vectors.get("pg", g), x)
+    if setup.ends_by_curvature:
+        vectors["g x"] = jax.tree.map(jnp.multiply, g, x)
     found = (norm.astype(p.gg.dtype) for norm in _vectors.max_norms(*vectors.values()))
     norms = dict(zip(vectors, found, strict=True))
     d_norm = norms.get("pg", norms["g"])
     effective = d_norm / norms["pg / x"] if "pg / x" in norms else norms["x"]
     norm = norms["g"] if setup.norm == math.inf else _vectors.norm(g, setup.norm)
-    return Sizes(norms["x"], d_norm, p.f_new, effective), norm.astype(d_norm.dtype)
+    return (
+        Sizes(norms["x"], d_norm, p.f_new, effective),
+        norm.astype(d_norm.dtype),
+        norms.get("g x"),
+    )
 
 
 def _relative(entries: Array, x: Array) -> Array:
@@ -204,10 +265,18 @@ def _update(
     stepped, extra = _step.after_search(setup, iterate, line, search, taken)
     if setup.is_safeguarded and before.memory is not None:
         trusted = _step.trusted_newton_step(setup, stepped, sizes, jnp.sqrt(taken.ss))
+        if _vectors.size(g) <= _MOST_OWN_SIZES:
+            halving = _step.step_to_half(stepped, extra)
+            trusted = jnp.where(
+                stepped.direction.d.of_extra > 0, jnp.fmin(trusted, halving), trusted
+            )
         stepped = stepped._replace(first_step=trusted)
 
     adopted = _step.adopt(iterate, event.end, taken.gg, event.resets)
     stayed = _vectors.where(event.adopts, adopted, iterate)
+    stayed = _vectors.where(
+        event.is_cut_short, _step.postponed(setup, iterate, line, search), stayed
+    )
     if setup.method.interpolate:
         stayed = _vectors.where(event.goes_back, _step.without_interpolation(stayed), stayed)
 
@@ -225,6 +294,22 @@ def _begin_search(setup: Setup, state: State, sizes: Sizes) -> State:
     # The new breakpoint has to wait for `_form_direction`.
     search = _search.begin(_step.line(setup, iterate), radius, state.search.first_breakpoint)
     return state._replace(search=search)
+
+
+def _look_for_ending(
+    setup: Setup, state: State, last: _search.Search, event: _Event, sensitivity: Array
+) -> tuple[State, Array]:
+    """With no tolerance: the state with the noise that `last` met, and whether to check it."""
+    iterate, trigger = state.iterate, state.trigger
+    assert trigger is not None
+    measured = _ending.after_search(setup, trigger, iterate, last)
+    trigger = _vectors.where(event.ends_search, measured, trigger)
+    search = state.search._replace(
+        negligible=_ending.negligible_in_search(setup, iterate, sensitivity)
+    )
+    has_failed = (iterate.progress.failed_searches > 0) & ~state.is_in(Phase.RESUME)
+    is_due = _ending.is_due(setup, iterate, trigger, sensitivity, has_failed)
+    return state._replace(search=search, trigger=trigger), is_due
 
 
 def _form_direction(setup: Setup, state: State, p: StepProducts, extra: Tree) -> State:

@@ -101,6 +101,10 @@ class Bounded(Space):
     def is_valid(self) -> Array:
         return self.box.is_valid
 
+    @property
+    def has_bounds(self) -> bool:
+        return True
+
     def nearest(self, x: Tree) -> Tree:
         return self.box.clip(x)
 
@@ -161,7 +165,7 @@ class Bounded(Space):
             d = self.free(p.x, g, jax.tree.map(jnp.where, touches, chord, p.d))
         pairs = (p.g, d), (p.h, d), (p.h, scaled(p.h)), (scaled.scale_step(d),) * 2
         gd, hd, hh, dd = (product.astype(p.step.dtype) for product in _vectors.dots(*pairs))
-        known = Known(p.step, gd, hd, hh, dd, p.f_new, p.f_old, p.noise)
+        known = Known(p.step, gd, hd, hh, dd, p.f_new, p.f_old, p.noise, p.f_scale)
         return StepProducts(p.x, p.g, p.h, d, known, scaled, taken=(p.gg, p.gh))
 
     def confine(self, p: StepProducts, g: Tree, proposal: Proposal) -> Proposal:
@@ -180,9 +184,9 @@ class Bounded(Space):
 
         return jax.tree.map(fitting, sizes, self.box.lower, self.box.upper)
 
-    def centre(self, x: Tree, half: Tree) -> tuple[Tree, Array]:
+    def shift_for(self, x: Tree, half: Tree) -> tuple[Tree, Array]:
         inner = self.box.shrunk_by(jax.tree.map(abs, half))
-        return inner.clip(x), ~inner.excludes(x)
+        return _vectors.subtract(inner.clip(x), x), ~inner.excludes(x)
 
 
 def space_of(box: Box | None) -> Space:

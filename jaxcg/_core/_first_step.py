@@ -12,7 +12,7 @@ from jaxcg._validation import Table
 from jaxcg.directions import SearchDirection
 
 # With no earlier step to go by, the first trial changes x by one of these shares of its size.
-_SHARE = 0.2  # Within the trust radius.
+SHARE = 0.2  # Within the trust radius.
 _HAGER_ZHANG_SHARE = 0.01  # Their ψ₀.
 _MOST_GROWTH = 10  # One search changes the expected step by at most this factor.
 
@@ -23,6 +23,7 @@ class LastSearch(NamedTuple):
     first: Array
     accepted: Array  # Before any acceleration.
     restarted: Array
+    one: Array  # The step along the new direction that the unscaled method calls 1.
 
 
 class Sizes(NamedTuple):
@@ -33,6 +34,7 @@ class Sizes(NamedTuple):
     value: Array
     # ‖d‖∞ / max |dᵢ/xᵢ|. A step that changes x by this much changes some unknown by its own size.
     effective_x_norm: Array
+    one: Array | float = 1.0  # The step that the unscaled method calls 1.
 
 
 class FirstStep(NamedTuple):
@@ -53,7 +55,7 @@ def _share_of_norm(share: float) -> Callable[[Sizes, SearchDirection], Array]:
     def opening(sizes: Sizes, direction: SearchDirection) -> Array:
         by_x, by_value = (sizes.x_norm, sizes.d_norm), (jnp.abs(sizes.value), -direction.slope)
         change, rate = _vectors.where(sizes.x_norm > 0, by_x, by_value)
-        return jnp.where(change > 0, share * change / rate, 1)
+        return jnp.where(change > 0, share * change / rate, sizes.one)
 
     return opening
 
@@ -64,19 +66,23 @@ def _share_of_each_size(sizes: Sizes, direction: SearchDirection) -> Array:
     An unknown that hardly changes f over its own size is near 0 by chance, so its size is no scale.
     """
     step = jnp.fmax(sizes.effective_x_norm / sizes.d_norm, jnp.abs(sizes.value) / -direction.slope)
-    by_norm = _share_of_norm(_SHARE)(sizes, direction)
-    return jnp.fmin(by_norm, jnp.where(step > 0, _SHARE * step, jnp.inf))
+    by_norm = _share_of_norm(SHARE)(sizes._replace(one=1 / sizes.d_norm), direction)
+    return jnp.fmin(by_norm, jnp.where(step > 0, SHARE * step, jnp.inf))
 
 
 def own_sizes(x: Array, g: Array, value: Array) -> Array:
     """Each unknown's scale in that sense, max(|xᵢ|, 0.2 |f/gᵢ|), relative to ‖x‖∞ and at most 1."""
     largest = jnp.max(abs(x))
-    sizes = jnp.fmax(abs(x), _SHARE * abs(value) / abs(g)) / largest
+    sizes = jnp.fmax(abs(x), SHARE * abs(value) / abs(g)) / largest
     return jnp.where(sizes > 0, jnp.minimum(sizes, 1), 1)
 
 
-def _one(*context: object) -> Array:
-    return jnp.asarray(1.0)
+def _one_at_first(sizes: Sizes, direction: SearchDirection) -> Array:
+    return jnp.asarray(sizes.one)
+
+
+def _one(p: StepProducts, last: LastSearch, direction: SearchDirection) -> Array:
+    return last.one
 
 
 def _same_length(p: StepProducts, last: LastSearch, direction: SearchDirection) -> Array:
@@ -89,7 +95,7 @@ def _same_step(p: StepProducts, last: LastSearch, direction: SearchDirection) ->
 
 def _same_decrease(p: StepProducts, last: LastSearch, direction: SearchDirection) -> Array:
     """A restart scales CONMIN's direction anew, as a quasi-Newton step."""
-    return jnp.where(last.restarted, 1, last.accepted * p.hd / direction.slope)
+    return jnp.where(last.restarted, last.one, last.accepted * p.hd / direction.slope)
 
 
 def _running_mean(p: StepProducts, last: LastSearch, direction: SearchDirection) -> Array:
@@ -108,8 +114,8 @@ FIRST_STEPS = Table(
         "same-length": FirstStep(_unit_length, _same_length),
         "hager-zhang": FirstStep(_share_of_norm(_HAGER_ZHANG_SHARE), _same_step),
         "conmin": FirstStep(_unit_length, _same_decrease),
-        "quasi-newton": FirstStep(_share_of_norm(_SHARE), _one),
+        "quasi-newton": FirstStep(_share_of_norm(SHARE), _one),
         "cautious-newton": FirstStep(_share_of_each_size, _one, is_safeguarded=True),
-        "one": FirstStep(_one, _one),
+        "one": FirstStep(_one_at_first, _one),
     },
 )

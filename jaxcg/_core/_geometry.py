@@ -37,6 +37,11 @@ class Space:
         """Whether it has any point. Traced bounds cannot be refused."""
         return True
 
+    @property
+    def has_bounds(self) -> bool:
+        """Whether any unknown has."""
+        return False
+
     # Points.
 
     def nearest(self, x: Tree) -> Tree:
@@ -113,9 +118,9 @@ class Space:
         """The sizes, reduced until this fraction of each fits to either side of some point."""
         return sizes
 
-    def centre(self, x: Tree, half: Tree) -> tuple[Tree, Array]:
-        """A point near x that has room for this step to either side, and whether it is x."""
-        return x, jnp.bool_(True)
+    def shift_for(self, x: Tree, half: Tree) -> tuple[Tree, Array]:
+        """What to add to x for this step to fit on either side, if anything; whether it is 0."""
+        return None, jnp.bool_(True)
 
 
 @jax.tree_util.register_dataclass
@@ -130,6 +135,10 @@ class Curved(Space):
     @property
     def is_valid(self) -> Array | bool:
         return self.flat.is_valid
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.flat.has_bounds
 
     def nearest(self, x: Tree) -> Tree:
         return self.move(x, _vectors.zeros_like(x))
@@ -192,8 +201,8 @@ class Curved(Space):
     def widths(self, sizes: Tree, fraction: float) -> Tree:
         return self.flat.widths(sizes, fraction)
 
-    def centre(self, x: Tree, half: Tree) -> tuple[Tree, Array]:
-        return self.flat.centre(x, half)
+    def shift_for(self, x: Tree, half: Tree) -> tuple[Tree, Array]:
+        return self.flat.shift_for(x, half)
 
     def _transported(self, ray: Ray, x: Tree, g: Tree) -> Ray:
         return Ray(ray.x, g, ray.direction._replace(d=self.project(x, ray.direction.d)))

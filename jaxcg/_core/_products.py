@@ -5,6 +5,7 @@ g is the new gradient, h the old one, d the last direction, s the last step and 
 identity: g·Py, d·P⁻¹d, and s·y as it is. That alone gives each rule its preconditioned form.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -77,6 +78,10 @@ class Products:
         """η = 2(f_old − f_new) + (g + h)·s: how far f is from a quadratic along the step."""
         return flush(2 * (self.f_old - self.f_new) + self.sg + self.sh, 2 * self.noise)
 
+    def unscaled(self) -> "Products":
+        """The products in the units of f."""
+        return self
+
     def arguments(self) -> tuple[Tree, Tree, Tree, Tree, Tree, Array, Array]:
         """What a user's rule is called with."""
         return self.g, self.h, self.s, self.y, self.d, self.f_new, self.f_old
@@ -93,6 +98,7 @@ class Known(NamedTuple):
     f_new: Array
     f_old: Array
     noise: Array
+    f_scale: Array | float = 1.0
 
 
 class StepProducts(Products):
@@ -111,7 +117,7 @@ class StepProducts(Products):
         s, y = _vectors.scale(known.step, d), _vectors.subtract(g, h)  # Compiled only if used.
         super().__init__(g, h, s, y, d, known.f_new, known.f_old)
         self.x, self.precondition = x, precondition
-        self.step, self.noise = known.step, known.noise
+        self.step, self.noise, self.f_scale = known.step, known.noise, known.f_scale
         self.gd, self.hd, self.hh, self.dd = known.gd, known.hd, known.hh, known.dd
 
         self.pg = precondition(g)
@@ -127,8 +133,27 @@ class StepProducts(Products):
         self.sd = self.step * self.dd
         self.ss = self.step * self.sd
 
+    def unscaled(self) -> Products:
+        """The products in the units of f, for a formula with constants, if they are in range."""
+        k, info = 1 / self.f_scale, jnp.finfo(self.gg.dtype)
+        least, most = (
+            a * k * k for a in (jnp.minimum(self.gg, self.hh), self.gg + self.hh + self.dd)
+        )
+        k = jnp.where(
+            (least > float(info.tiny / info.eps)) & (most < float(info.max * info.eps)), k, 1
+        )
+        p = copy.copy(self)
+        for name in ("gg", "gh", "gy", "hh", "yy", "gd", "hd", "dd", "dy"):
+            setattr(p, name, getattr(self, name) * k * k)
+        for name in ("sg", "sh", "sy", "sd", "f_new", "f_old", "noise"):
+            setattr(p, name, getattr(self, name) * k)
+        p.step = self.step / k
+        return p
+
     def arguments(self) -> tuple[Tree, Tree, Tree, Tree, Tree, Array, Array]:
-        """What a user's rule is called with: in scaled variables, if the scaling is known."""
+        """What a user's rule is called with: in the units of f, and in the variables P^-½ x."""
         gradient, step = self.precondition.scale_gradient, self.precondition.scale_step
-        vectors = gradient(self.g), gradient(self.h), step(self.s), gradient(self.y), step(self.d)
-        return *vectors, self.f_new, self.f_old
+        k = 1 / self.f_scale
+        g, h, y, d = (_vectors.scale(k, vector) for vector in (self.g, self.h, self.y, self.d))
+        vectors = gradient(g), gradient(h), step(self.s), gradient(y), step(d)
+        return *vectors, self.f_new * k, self.f_old * k

@@ -46,6 +46,8 @@ class Setup:
         reports_each_iterate: Whether every iterate must be evaluated, for a callback.
         ends_by_curvature: Whether no tolerance was given, so that the check decides.
         has_values: Whether f is evaluated, and not estimated from slopes.
+        rescales: Whether f may be scaled. An optax state, stored at each step, has no place for
+        that.
     """
 
     precondition: Preconditioner
@@ -59,6 +61,7 @@ class Setup:
     reports_each_iterate: bool = field(metadata={"static": True})
     ends_by_curvature: bool = field(metadata={"static": True})
     has_values: bool = field(default=True, metadata={"static": True})
+    rescales: bool = field(default=True, metadata={"static": True})
 
     @property
     def direction_rule(self) -> Direction:
@@ -94,24 +97,27 @@ class Phase(enum.IntEnum):
     RESUME = 2  # The objective may have changed since the state was stored.
     REFRESH = 3  # f and g at x are in doubt, and the evaluation replaces them.
     REPORT = 4  # Only the caller wants it. Interpolated f and g stay, so no iterate changes.
-    CHECK = 5  # The driver is to check the curvature.
-    DONE = 6
+    PROBE = 5  # It lies beside x, for a difference of gradients.
+    CHECK = 6  # No point is named: the check of curvature is to act.
+    DONE = 7
 
 
 class Iteration(NamedTuple):
-    """All that one iteration hands to the next."""
+    """All that one iteration hands to the next. f and g, and all that they give, are scaled."""
 
     x: Tree
+    f_scale: Array  # The power of two by which they are. See `_scale`.
     f: Array
     g: Tree  # The direction of steepest ascent: for complex x, the conjugate of JAX's gradient.
     gg: Array
     is_interpolated: Array  # Whether f and g were estimated from the ends of the last search.
     direction: SearchDirection
+    d_scale: Array  # d is this many times the direction that the method would have unscaled.
     first_step: Array  # The first trial along it.
     must_restart: Array  # The direction is unusable, and gives way to −g once g is evaluated.
     memory: Any  # What a quasi-Newton direction has learned.
     age: Array  # Steps since the last restart.
-    last_step: Array
+    last_step: Array  # As the method would have it unscaled.
     quadratic_run: Array  # Steps in a row along which f was quadratic.
     may_interpolate: Array  # False once an interpolated point has proved bad.
     progress: Progress
@@ -124,21 +130,17 @@ class Iteration(NamedTuple):
         return Ray(self.x, self.g, self.direction)
 
 
-class Checks(NamedTuple):
-    """What the latest check by curvature found, and what all have cost. See `_ending`."""
+class Trigger(NamedTuple):
+    """What decides, beside the iterate, whether a check of curvature is due. See `_ending`."""
 
-    jitter: Array  # The noise in f that the last search met, if it failed.
-    value: Array
-    gain: Array
-    threshold: Array  # With a small gradient, the next is due when no more than this is promised.
-    went_down: Array  # Whether its probe was along negative curvature.
-    nfev: Array  # When it was made.
-    nhev: Array
-    is_flat: Array
+    measured_noise: Array  # In f, by the last search, if it failed.
+    threshold: Array  # After a check in vain, the decrease must first come down to this.
+    earliest: Array  # And the count of evaluations must reach this.
+    is_enabled: Array  # Whether `maxfev` has room for any check.
 
 
 class Report(NamedTuple):
-    """What the caller is told about `Iteration.x`."""
+    """What the caller is told about `Iteration.x`, unscaled."""
 
     value: Array
     norm: Array  # Of the gradient, as the stopping test measures it.
@@ -154,17 +156,22 @@ class State(NamedTuple):
     report: Report
     phase: Array
     status: Array  # It has no meaning before `Phase.DONE`.
-    checks: Checks | None = None  # Only with no tolerance given.
+    trigger: Trigger | None = None  # Only with no tolerance given.
 
     @property
     def is_running(self) -> Array:
-        """Whether it wants more evaluations."""
-        return self.phase < Phase.CHECK.value
+        """Whether it has yet to end."""
+        return self.phase != Phase.DONE.value
+
+    @property
+    def is_descending(self) -> Array:
+        """Whether it is running, and no check is under way."""
+        return self.phase < Phase.PROBE.value
 
     @property
     def is_searching(self) -> Array:
-        """Whether it wants another evaluation before it has anything to conclude."""
-        return self.is_running & ~self.search.has_ended
+        """Whether it wants another evaluation before it has anything to act on."""
+        return (self.phase < Phase.CHECK.value) & ~self.search.has_ended
 
     def is_in(self, phase: Phase) -> Array:
         """Whether it is in this phase."""

@@ -1,6 +1,9 @@
 """How a solve ended, and what to try next."""
 
 import enum
+import functools
+import operator
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,6 +40,11 @@ def first_that_holds(*cases: tuple[Array, int | Array], otherwise: int | Array) 
     for condition, outcome in reversed(cases):
         code = jnp.where(condition, jnp.asarray(outcome, jnp.int32), code)
     return code
+
+
+def any_holds(cases: Sequence[tuple[Array, int | Array]]) -> Array:
+    """Whether the condition of any case does."""
+    return functools.reduce(operator.or_, (condition for condition, _ in cases))
 
 
 FLAT = (

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg._core import _interpolation, _noise, _search, _vectors
 from jaxcg._core._bracket import Line, Point
-from jaxcg._core._first_step import FIRST_STEPS, LastSearch, Sizes
+from jaxcg._core._first_step import FIRST_STEPS, SHARE, LastSearch, Sizes
 from jaxcg._core._products import Known, StepProducts, finite_or
 from jaxcg._core._search import Search
 from jaxcg._core._state import Iteration, Setup
@@ -27,11 +27,13 @@ def blank(rule: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
     zero, count, zeros = jnp.zeros((), dtype), jnp.int32(0), _vectors.zeros_like(x)
     return Iteration(
         x=x,
+        f_scale=zero + 1,
         f=zero,
         g=zeros,
         gg=zero,
         is_interpolated=jnp.bool_(False),
         direction=SearchDirection(zeros, zero, zero),
+        d_scale=zero + 1,
         first_step=zero,
         must_restart=jnp.bool_(True),
         memory=rule.empty_memory(x, dtype),
@@ -81,7 +83,7 @@ def line(setup: Setup, iterate: Iteration) -> Line:
     return Line(
         start=Point(jnp.zeros_like(iterate.f), iterate.f, iterate.direction.slope),
         first_step=first_step,
-        max_step=jnp.minimum(max_step, setup.policy.conditions.max_step),
+        max_step=jnp.minimum(max_step, setup.policy.conditions.max_step / iterate.d_scale),
         noise=_noise.noise(iterate.progress, iterate.f, setup.eps),
         ceiling=_noise.ceiling(iterate.progress, setup.eps),
         evaluations_left=evaluations_left(setup, iterate),
@@ -117,6 +119,23 @@ def trusted_newton_step(setup: Setup, iterate: Iteration, sizes: Sizes, length: 
     return jnp.minimum(iterate.first_step, jnp.fmax(trust_radius(setup, iterate, sizes), grown))
 
 
+def step_to_half(iterate: Iteration, d: Tree) -> Array:
+    """The step at which some unknown would be halved against its own gradient.
+
+    Only the model's coupling asks for such a move, and no step has tested that so far from x. Past
+    it, a lifetime or a width reaches the plateau near 0. An unknown that f hardly feels is exempt.
+    """
+
+    def speed(x: Array, g: Array, d: Array) -> Array:
+        size = jnp.fmax(abs(x), SHARE * abs(iterate.f).astype(abs(x).dtype) / abs(g))
+        is_against = (_vectors.real_product(d, x) < 0) & (_vectors.real_product(d, g) > 0)
+        return jnp.where(is_against, abs(d) / size, 0)
+
+    return 0.5 / _vectors.max_norm(jax.tree.map(speed, iterate.x, iterate.g, d)).astype(
+        iterate.f.dtype
+    )
+
+
 # From one iterate to the next.
 
 
@@ -133,6 +152,7 @@ def products(
         f_new=end.value,
         f_old=iterate.f,
         noise=line.noise,
+        f_scale=iterate.f_scale,
     )
     return setup.space.products(iterate.ray, x, g, known, setup.precondition.at(x))
 
@@ -153,7 +173,9 @@ def after_search(
     direction = _vectors.where(is_refused, steepest(p.gg), proposed)
 
     accepted = jnp.where(search.accepted_step > 0, search.accepted_step, p.step)
-    last = LastSearch(iterate.first_step, accepted, restarted=restarts | (iterate.nit == 0))
+    # A quasi-Newton direction has the units of x. Any other has those of g.
+    d_scale = jnp.where(is_refused | (memory is None), iterate.f_scale, 1)
+    last = LastSearch(iterate.first_step, accepted, restarts | (iterate.nit == 0), 1 / d_scale)
     first_step = FIRST_STEPS[setup.method.first_step].following(p, last, direction)
     is_usable = (direction.slope < 0) & (first_step > 0)
     is_usable &= jnp.isfinite(direction.slope * first_step)
@@ -165,11 +187,12 @@ def after_search(
         gg=p.gg,
         is_interpolated=jnp.where(p.step > 0, search.is_interpolated, iterate.is_interpolated),
         direction=direction,
+        d_scale=d_scale,
         first_step=finite_or(first_step, 1).astype(iterate.f.dtype),
         must_restart=((progress.failed_searches > 0) | ~is_usable) & ~progress.has_given_up,
         memory=rule.forget(memory, is_refused),
         age=jnp.where(restarts | is_refused, 0, iterate.age + 1),
-        last_step=p.step,
+        last_step=p.step * iterate.d_scale,
         quadratic_run=quadratic_run,
         progress=progress,
         nit=jnp.where(p.step > 0, iterate.nit + 1, iterate.nit),
@@ -191,6 +214,14 @@ def adopt(iterate: Iteration, seen: Point, gg: Array, resets: Array) -> Iteratio
     )
 
 
+def postponed(setup: Setup, iterate: Iteration, line: Line, search: Search) -> Iteration:
+    """Leave the next trial of this search to a later call, as its first."""
+    step = setup.policy.conditions.next_trial(line, search.bracket, search.trials)
+    return iterate._replace(
+        first_step=finite_or(step, iterate.first_step), quadratic_run=jnp.int32(0)
+    )
+
+
 def without_interpolation(iterate: Iteration) -> Iteration:
     """Begin again, after f proved bad at an interpolated point. The caller moves x back."""
     return iterate._replace(
@@ -204,8 +235,9 @@ def without_interpolation(iterate: Iteration) -> Iteration:
 
 def restart(setup: Setup, iterate: Iteration, when: Array, sizes: Sizes) -> Iteration:
     """Take the steepest descent, and a first trial that owes nothing to earlier steps."""
-    # Where g·g overflows or underflows, the direction is scaled to a max-norm of 1, and its largest
-    # entry stands in for the rest. That norm must be a normal number, for 1 over it to be finite.
+    # Where g·g overflows or underflows, as it can if f is not scaled, the direction is scaled to a
+    # max-norm of 1, and its largest entry stands in for the rest. That norm must be a normal
+    # number, for 1 over it to be finite.
     gg, info = iterate.gg, jnp.finfo(iterate.gg.dtype)
     is_in_range = ((gg > info.tiny / info.eps) & (gg < info.max)) | ~(sizes.d_norm >= info.tiny)
     factor = 1 / jnp.where(is_in_range, 1, sizes.d_norm)
@@ -214,12 +246,13 @@ def restart(setup: Setup, iterate: Iteration, when: Array, sizes: Sizes) -> Iter
     descent = jnp.where(is_known, descent, sizes.d_norm)
     direction = steepest(descent, factor)
 
-    sizes = sizes._replace(d_norm=factor * sizes.d_norm, value=iterate.f)
+    sizes = sizes._replace(d_norm=factor * sizes.d_norm, value=iterate.f, one=1 / iterate.f_scale)
     first_step = FIRST_STEPS[setup.method.first_step].opening(sizes, direction)
     # Only a preconditioner that is not positive definite makes this direction climb.
     failure = jnp.where(descent < 0, jnp.int32(Status.LINE_SEARCH_FAILED), _noise.NO_FAILURE)
     restarted = iterate._replace(
         direction=direction,
+        d_scale=iterate.f_scale,
         first_step=finite_or(first_step, 1),
         must_restart=jnp.bool_(False),
         age=jnp.int32(0),

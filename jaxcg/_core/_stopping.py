@@ -1,14 +1,11 @@
 """Whether a solve has ended, and if not, what it evaluates next."""
 
-import functools
-import operator
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core import _step
 from jaxcg._core._state import Phase, Report, Setup, State
-from jaxcg._core._status import Status, first_that_holds
+from jaxcg._core._status import Status, any_holds, first_that_holds
 
 
 def tolerance(setup: Setup, report: Report) -> Array:
@@ -26,16 +23,19 @@ def next_phase(
     reasons: list[tuple[Array, int | Array]] = [
         (jnp.logical_not(setup.space.is_valid), Status.INVALID_BOUNDS),
         (~is_finite, Status.NOT_FINITE),
-        (seems_converged, Status.CONVERGED),
+        (seems_converged & (not setup.ends_by_curvature), Status.CONVERGED),
         (iterate.progress.has_given_up, iterate.progress.failure),
         (iterate.nit >= setup.limits.nit, Status.MAX_ITERATIONS),
         (_step.evaluations_left(setup, iterate) <= 0, Status.MAX_EVALUATIONS),
     ]
-    ends = functools.reduce(operator.or_, (holds for holds, _ in reasons))
+    ends = any_holds(reasons)
     is_unreported = setup.reports_each_iterate & has_moved & ~report.is_evaluated
     is_due_a_check = setup.ends_by_curvature & seems_converged & is_sound
+    # A check needs the true gradient, in the right scale.
+    is_ready = ~iterate.is_interpolated & ~iterate.must_restart
     phase = first_that_holds(
-        (report.is_evaluated & is_due_a_check, Phase.CHECK),
+        (is_due_a_check & report.is_evaluated & is_ready, Phase.CHECK),
+        (is_due_a_check & (_step.evaluations_left(setup, iterate) >= 0), Phase.REFRESH),
         (report.is_evaluated & ends, Phase.DONE),
         (iterate.must_restart | seems_converged | ~is_finite, Phase.REFRESH),
         (ends | is_unreported, Phase.REPORT),

@@ -20,7 +20,6 @@ from jaxcg._core._state import NO_LIMIT
 from jaxcg._core._step import TRUSTED_SHARE
 from jaxcg._core._vectors import Tree
 from jaxcg._frontends import _compiled, _python_loop
-from jaxcg._hessian import _site
 from jaxcg._hessian._linear_solve import LinearSolve
 from jaxcg._results import Iterate, Outputs, Result
 from jaxcg._xla import _cost
@@ -192,7 +191,7 @@ def _warn_if_unresponsive(result: Result, objective: Objective, options: Options
     is_suspect = result.flat and result.nit == 0 and result.nfev + 2 <= options.maxfev
     if not is_suspect or any(leaf.any() for leaf in jax.tree.leaves(result.jac)):
         return result
-    sizes = _site.magnitudes(result.x, result.x)
+    sizes = jax.tree.map(lambda x: abs(x) + (x == 0), result.x)
     for fraction in (TRUSTED_SHARE, -TRUSTED_SHARE):
         moved = jax.tree.map(lambda x, size, t=fraction: x + t * size, result.x, sizes)
         moved = moved if options.box is None else options.box.clip(moved)

@@ -20,7 +20,7 @@ from jaxcg._core import _advance, _noise, _step, _vectors
 from jaxcg._core._geometry import Space
 from jaxcg._core._state import Iteration, Phase, Setup, State
 from jaxcg._core._vectors import Tree
-from jaxcg._xla import _programs, _stages
+from jaxcg._xla import _programs, _schedule
 from jaxcg._xla._programs import Traced
 from jaxcg.beta import BetaFunction
 from jaxcg.line_search import LineSearch
@@ -148,7 +148,7 @@ def _iterate(
     value = jnp.where(setup.space.excludes(x), jnp.nan, value)  # The update is spent on getting in.
     iterate = steer(last._replace(x=origin, g=free(grad)))
     phase = jnp.where(is_new, jnp.int32(Phase.START), jnp.int32(Phase.REFRESH))
-    before = _stages.advance(
+    before = _schedule.advance(
         setup, _advance.resume(setup, iterate, value, value, phase), value, iterate.g
     )
     # That evaluation was the caller's, and is not counted.
@@ -157,12 +157,12 @@ def _iterate(
     def try_point(carry: tuple[State, Tree]) -> tuple[State, Tree]:
         seen = objective(_advance.point(setup, carry[0]))
         gradient = _vectors.conj(seen.grad)
-        return _stages.FUSED.observe(setup, carry[0], seen.value, free(gradient)), gradient
+        return _schedule.FUSED.observe(setup, carry[0], seen.value, free(gradient)), gradient
 
     searched, gradient = lax.while_loop(
         lambda carry: carry[0].is_searching, try_point, (before, grad)
     )
-    after = _stages.FUSED.conclude(setup, searched, free(gradient)).iterate
+    after = _schedule.FUSED.conclude(setup, searched, free(gradient)).iterate
 
     length = jnp.where(before.is_running, after.last_step, 0)
     if type(setup.space) is Space:  # A difference of two points would lose digits.

@@ -15,12 +15,12 @@ from jaxcg._arguments._objective import Evaluation
 from jaxcg._arguments._options import Options
 from jaxcg._arguments._packing import Packing
 from jaxcg._arguments._python_objective import PythonObjective
-from jaxcg._core import _advance, _ending, _stopping, _vectors
+from jaxcg._core import _advance, _stopping, _vectors
 from jaxcg._core._state import NO_LIMIT, Phase, Setup, State
 from jaxcg._core._status import Status
 from jaxcg._core._vectors import Tree
 from jaxcg._frontends._progress import Bar
-from jaxcg._hessian import _check, _host_check
+from jaxcg._hessian import _check
 from jaxcg._results import Iterate, Outputs, Result
 from jaxcg._xla import _programs
 from jaxcg._xla._numpy import to_numpy
@@ -34,6 +34,7 @@ class HostSolver:
     """
 
     state: State
+    gradient: Tree  # The last that it took, as `_advance.scaled` gives it.
     _leaves: list[Any]
 
     def __init__(
@@ -44,9 +45,8 @@ class HostSolver:
         self.setup, state = jax.tree.map(to_numpy, begun)  # Copies, which are ours to change.
         self._fixed = jax.tree.leaves(self.setup)
         self.take(state)
-        self._has_ended = (
-            _vectors.structure(state).unflatten(range(len(self._leaves))).search.has_ended
-        )
+        places = _vectors.structure(state).unflatten(range(len(self._leaves)))
+        self._has_ended, self._phase = places.search.has_ended, places.phase
         self._point = _programs.on_host(_advance.point, self.setup, state)
         self._observe = _programs.on_host(
             _advance.observe, self.setup, state, state.iterate.f, state.iterate.x
@@ -66,14 +66,19 @@ class HostSolver:
 
     def advance(self, seen: Evaluation) -> bool:
         """Take in the evaluation at `point`, and say whether it has ended a search."""
-        gradient = [leaf.conj() for leaf in jax.tree.leaves(seen.grad)]
+        scale = self.state.iterate.f_scale
+        with np.errstate(all="ignore"):
+            gradient = [a.conj() * a.real.dtype.type(scale) for a in jax.tree.leaves(seen.grad)]
+        self.gradient = _vectors.structure(seen.grad).unflatten(gradient)
         value = self.state.iterate.f.dtype.type(seen.value)
         self._leaves = self._observe.on_leaves(*self._fixed, *self._leaves, value, *gradient)
         if not self._leaves[self._has_ended]:
             return False
-        self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
+        is_probe = self._leaves[self._phase] == Phase.CHECK
+        if not is_probe:
+            self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
         self.state = self._conclude.returns.unflatten(self._leaves)
-        return True
+        return not is_probe
 
     def interrupt(self) -> None:
         """End the solve, after a look at x itself if the latest evaluation was elsewhere."""
@@ -87,6 +92,61 @@ class HostSolver:
     def take(self, state: State) -> None:
         """Go on from this state."""
         self.state, self._leaves = state, jax.tree.leaves(state)
+
+
+class HostCheck:
+    """The check of curvature for a `HostSolver`, if no tolerance was given."""
+
+    def __init__(self, objective: PythonObjective, solver: HostSolver, maxfev: int) -> None:
+        setup, state = solver.setup, solver.state
+        error = objective.gradient_error(setup.eps)
+        self._plan = _check.make_plan(setup, state.iterate.x, math.inf, error, maxfev)
+        self._objective, self._solver, self._check = objective, solver, None
+        self.given_rows = 0  # Of the user's Hessians.
+        if self._plan is not None:
+            state, self._check = jax.tree.map(
+                to_numpy, _on_host(_check.start, self._plan, setup, state)
+            )
+            solver.take(state)
+
+    @property
+    def is_flat(self) -> Any:
+        """What the last check found."""
+        return np.False_ if self._check is None else self._check.verdict.is_flat
+
+    def act(self) -> None:
+        """Take the steps that are due."""
+        assert self._plan is not None
+        fixed, carry = (self._plan, self._solver.setup), (self._solver.state, self._check)
+        for step, act in _check.steps(self._plan):
+            if _check.is_due(step, carry):
+                carry = _on_host(act, fixed, carry, self._solver.gradient)
+                if step == _check.Step.OPEN and (hessian := self._given_hessian()) is not None:
+                    carry = _on_host(_check.with_hessian, fixed, carry, hessian)
+                if step == _check.Step.CLOSE:
+                    state, check = carry
+                    found = check.dense.matrix / state.iterate.f_scale if check.is_dense else None
+                    self._objective.last_hessian = found
+        self._solver.take(carry[0])
+        self._check = carry[1]
+
+    def _given_hessian(self) -> np.ndarray | None:
+        """The user's, if it is a plain matrix. A library may pass one that it cannot compute."""
+        iterate, rows = self._solver.state.iterate, self._plan and self._plan.rows
+        if self._objective.hessian is None or not rows:
+            return None
+        try:
+            matrix = np.array(self._objective.hessian(iterate.x), iterate.f.dtype).reshape(
+                rows, rows
+            )
+        except (NotImplementedError, TypeError, ValueError):
+            return None
+        self.given_rows += rows
+        return matrix
+
+
+def _on_host(function: Callable[..., Any], *arguments: Any) -> Any:
+    return _programs.on_host(function, *arguments)(*arguments)
 
 
 Callback = Callable[[Iterate], Any] | None
@@ -112,24 +172,32 @@ def solve(
     if options.maxfev < NO_LIMIT or _vectors.epsilon(latest.value) > solver.setup.eps:
         solver = HostSolver(options.setup(x0, latest.value), x0, stored, options.packing)
 
-    start = solver.state.iterate.x
-    plan = _check.plan(start, math.inf, True, objective.gradient_error(solver.setup.eps))
-
+    check = HostCheck(objective, solver, options.maxfev)
     with contextlib.closing(_Watch(objective, options, outputs, callback, solver.state)) as watch:
+        seen = latest
         while True:
-            if solver.advance(latest) and watch.stops(solver.state, latest):
+            if solver.advance(seen) and watch.stops(solver.state, latest):
                 solver.interrupt()
-            if _ending.is_suspended(solver.state):
-                solver.take(_host_check.check(objective, solver.setup, solver.state, start, plan))
+            if solver.state.phase == Phase.CHECK:
+                check.act()
                 watch.record(solver.state)
             if not solver.state.is_running:
                 break
-            latest, resolution = objective(solver.point), objective.resolution
+            seen = objective(solver.point)
+            if solver.state.phase != Phase.PROBE:
+                latest, resolution = seen, objective.resolution
 
-    ending = solver.state, latest._replace(aux=None)
-    result = _programs.on_host(_results.summarise, *ending)(*ending)
-    status = _status(solver, resolution)
-    result = dataclasses.replace(result, nfev=watch.calls, status=status, history=watch.history)
+    ending = solver.setup, solver.state, solver.gradient
+    result = dataclasses.replace(
+        _programs.on_host(_results.summarise, *ending)(*ending),
+        fun=latest.value,
+        jac=latest.grad,
+        nfev=watch.calls,
+        status=_status(solver, resolution),
+        history=watch.history,
+        flat=check.is_flat,
+        nhev=np.int32(check.given_rows),
+    )
     return dataclasses.replace(jax.tree.map(to_numpy, result), aux=latest.aux)
 
 
@@ -167,14 +235,14 @@ class _Watch:
 
     def stops(self, state: State, latest: Evaluation) -> bool:
         """Tell whoever watches of this state, and say whether the callback has asked to stop."""
-        iterate, reading = state.iterate, state.report
+        iterate, report = state.iterate, state.report
         self.record(state)
         if self._bar is not None:
             self._bar.show(
-                iterate.nit - self._first, self._options.maxiter, reading.value, reading.norm
+                iterate.nit - self._first, self._options.maxiter, report.value, report.norm
             )
         is_due = iterate.nit > self._reported and (
-            reading.is_evaluated or not self._options.reports_each_iterate
+            report.is_evaluated or not self._options.reports_each_iterate
         )
         if self._callback is not None and is_due:
             self._reported = int(iterate.nit)
@@ -193,9 +261,10 @@ class _Watch:
             self._bar.close()
 
     def _iterate(self, state: State, latest: Evaluation) -> Iterate:
-        iterate, reading = state.iterate, state.report
-        grad = latest.grad if reading.is_evaluated else jax.tree.map(np.conj, iterate.g)
+        iterate, report = state.iterate, state.report
+        estimate = jax.tree.map(lambda g: (g.conj() / iterate.f_scale).astype(g.dtype), iterate.g)
+        grad = latest.grad if report.is_evaluated else estimate
         x, grad = jax.tree.map(np.array, (iterate.x, grad))
         held = self._objective.given.held
         x, grad = held.fill(x), held.packing.unpack(grad)
-        return Iterate(x, reading.value, grad, latest.aux, iterate.nit, self.calls)
+        return Iterate(x, report.value, grad, latest.aux, iterate.nit, self.calls)

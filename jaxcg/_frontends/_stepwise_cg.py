@@ -18,7 +18,7 @@ from jaxcg._core import _advance, _bracket, _noise, _search, _step, _vectors
 from jaxcg._core._bracket import Point
 from jaxcg._core._state import Phase, Setup, State
 from jaxcg._core._vectors import Tree
-from jaxcg._xla import _programs, _stages
+from jaxcg._xla import _programs, _schedule
 from jaxcg.beta import BetaFunction
 from jaxcg.line_search import LineSearch
 from jaxcg.manifolds import Manifold
@@ -123,7 +123,7 @@ def _update(
     value = _value_from_slopes(setup, state, gradient) if value is None else value
     # Coming back from a far trial, the sum loses digits. One more update then makes up for them.
     is_there = (is_new | (miss <= slack)) & ~setup.space.excludes(x)
-    state = _vectors.where(is_there, _stages.advance(setup, state, value, gradient), state)
+    state = _vectors.where(is_there, _schedule.advance(setup, state, value, gradient), state)
     step = setup.space.update_to(x, _advance.point(setup, state))
     step = _vectors.where(_vectors.zero_if_finite(step) == 0, step, _vectors.zeros_like(step))
     count, expected = optax.safe_increment(stored.count), _vectors.add_scaled(x, 1, step)

@@ -1,190 +1,319 @@
-"""The check by curvature that a suspended solve waits for, compiled."""
+"""The check that ends a solve with no tolerance, as phases of the solver's own loop.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+A product with the Hessian is a difference of gradients at points that the state names, like any
+other. So the objective stands once in the program, and every driver runs the same check:
+
+    for step, act in steps(plan):  # After each `advance`.
+        if is_due(step, (state, check)):
+            state, check = act((plan, setup), (state, check), gradient)
+
+Each step names a later one, or leaves `Phase.CHECK`.
+"""
+
+import enum
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._core import _ending, _vectors
-from jaxcg._core._state import NO_LIMIT, Setup, State
-from jaxcg._core._status import Status
+from jaxcg._core import _ending, _noise, _step, _vectors
+from jaxcg._core._state import NO_LIMIT, Phase, Setup, State
+from jaxcg._core._status import Status, first_that_holds
 from jaxcg._core._vectors import Tree
-from jaxcg._hessian import _autodiff, _site, _sketch, _whole
-from jaxcg._hessian._site import Curvature, Site
-from jaxcg._hessian._sketch import Sketch
-from jaxcg._xla import _cost, _programs, _stages
-from jaxcg._xla._jaxprs import Closure
-from jaxcg._xla._programs import Traced
+from jaxcg._hessian import _model, _rows, _truncated, _verdict
+from jaxcg._hessian._model import Centre, Side
+from jaxcg._hessian._truncated import Budget, Stage
+from jaxcg._hessian._verdict import Verdict
 
-_FEW_ROWS = 16  # Little more than a sketch takes.
-_SHARE = 16  # A sketch may take one more product for so many evaluations.
+_FEW_ROWS = 16  # A truncated check takes about as many products.
 _TRIFLE = 1e6  # Numbers computed in all the products: about a millisecond.
+_SHARE = 16  # The Newton step may take one more product for so many evaluations of the descent.
+_ENOUGH_FOR_FORWARD = 1e-12  # With a gradient this accurate, forward differences keep six digits.
 
 
-class Plan(NamedTuple):
-    """What a check costs and how far it can be trusted, as far as the shapes tell."""
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Plan:
+    """Which kinds of check are compiled, and how they take differences.
 
-    rows: int | None  # Of the Hessian, if it may be formed.
-    is_cheap: bool  # Whether it is formed however short the solve.
-    evaluations: int  # For each product: 0 by autodiff, and 2 by differences.
+    Attributes:
+        rows: Of the Hessian, if it may be formed.
+        is_cheap: Whether it is formed however short the solve has been.
+        may_truncate: Whether the truncated check is needed.
+        sides: 2 for central differences, and 1 for forward ones. It is also their order.
+        gradient_error: The relative error of a gradient.
+    """
+
+    rows: int | None
+    is_cheap: bool
+    may_truncate: bool
+    sides: int
     gradient_error: float
 
-    @property
-    def accuracy(self) -> float:
-        """The relative error of a product."""
-        return self.gradient_error ** (2 / 3 if self.evaluations else 1)
 
-    def is_whole(self, nfev: Array) -> Array:
-        """Whether the whole Hessian is cheap beside a solve of so many evaluations."""
-        return (self.rows is not None) & (self.is_cheap | (nfev >= 2 * (self.rows or 0)))
-
-
-def plan(x: Tree, work: float, by_differences: bool, gradient_error: float) -> Plan:
-    """The plan for these unknowns, where an evaluation computes `work` numbers."""
-    size = _vectors.real_size(x)
-    is_possible = size <= _whole.MOST_ROWS and not any(
-        map(_vectors.is_explicitly_sharded, jax.tree.leaves(x))
+def make_plan(
+    setup: Setup, x: Tree, work: float, gradient_error: float, maxfev: Any
+) -> Plan | None:
+    """The plan where an evaluation computes `work` numbers; None if a tolerance was given."""
+    if not setup.ends_by_curvature:
+        return None
+    size, is_sharded = (
+        _vectors.real_size(x),
+        any(map(_vectors.is_explicitly_sharded, jax.tree.leaves(x))),
     )
-    is_cheap = size <= _FEW_ROWS or size * work <= _TRIFLE
-    return Plan(size if is_possible else None, is_cheap, 2 * by_differences, gradient_error)
+    rows = size if size <= _ending.MOST_DENSE and not is_sharded else None
+    is_cheap = rows is not None and (size <= _FEW_ROWS or size * work <= _TRIFLE)
+    has_room = isinstance(maxfev, int) and maxfev >= 2 * size + 2
+    # Beside a bound, there may be no point ahead of x to difference with.
+    is_forward = (
+        rows is None and gradient_error < _ENOUGH_FOR_FORWARD and not setup.space.has_bounds
+    )
+    return Plan(rows, is_cheap, not (is_cheap and has_room), 1 if is_forward else 2, gradient_error)
 
 
-def product(
-    objective: Traced, exact: Traced | None, site: Site, gradient_error: float
-) -> Callable[[Tree], Tree]:
-    """The Hessian over the free unknowns times a vector: by `exact`, or else by differences."""
+class Step(enum.IntEnum):
+    """What the check does next. Each is a function below, and costs nothing while it is not due."""
 
-    def by_differences(v: Tree) -> Tree:
-        pair, zeros = _site.straddle(site, v, gradient_error), _vectors.zeros_like(v)
-
-        def evaluate(turn: Array, seen: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-            return seen[1], objective(_vectors.where(turn == 0, pair.ahead, pair.behind)).grad
-
-        # A loop of two, so that the objective is compiled once.
-        return pair.product(site, *lax.fori_loop(0, 2, evaluate, (zeros, zeros)))
-
-    def by_autodiff(v: Tree) -> Tree:
-        assert exact is not None
-        x = site.x
-        if _vectors.real_size(x) > _whole.MOST_ROWS:
-            # Otherwise XLA keeps all that depends on x alone, for the whole loop of products.
-            x, v = lax.optimization_barrier((x, v))
-        plain = _vectors.conj(exact(x, v))
-        return site.space.hessian_times(site.x, site.g, v, plain)
-
-    return by_differences if exact is None else by_autodiff
+    OPEN = 0
+    ABSORB = 1
+    DRAW = 2
+    AIM = 3
+    CLOSE = 4
 
 
-def rows_of(times: Callable[[Tree], Tree], site: Site) -> Array:
-    """The Hessian as a matrix. The products take turns, and so need the memory of one."""
+class Check(NamedTuple):
+    """A check under way, and what the last one found."""
 
-    def row(index: Array) -> Array:
-        return _vectors.flatten(times(_whole.basis_vector(site, index))).astype(site.f.dtype)
+    next_step: Array
+    dense: _rows.Rows | None
+    truncated: _truncated.Products | None
+    is_dense: Array
+    budget: Budget
+    allowance: Array  # The evaluations that this call began with.
+    opened_at: Array  # The count of evaluations before this check.
+    largest: Array  # See `Centre`.
+    noise: Array
+    ahead: Side | None  # The first side of a central difference,
+    has_ahead: Array  # once it has been evaluated.
+    verdict: Verdict
 
-    return lax.map(row, jnp.arange(_vectors.real_size(site.x), dtype=jnp.int32))
+
+Fixed = tuple[Plan, Setup]
+Carry = tuple[State, Check]
 
 
-def within_limits(plan: Plan, setup: Setup, state: State) -> State:
-    """The state, ended if it waits for a check that `maxfev` has no room for."""
-    products = jnp.where(plan.is_whole(state.iterate.nfev), plan.rows or 0, _sketch.FEWEST_PRODUCTS)
-    ends = _ending.is_suspended(state) & (products > _room(plan, setup, state))
-    return state._replace(
-        status=jnp.where(ends, jnp.int32(Status.MAX_EVALUATIONS), state.status),
-        phase=jnp.where(ends, jnp.int32(6), state.phase),
+def start(plan: Plan, setup: Setup, state: State) -> Carry:
+    """The record at the beginning of a call. Where `maxfev` has room for no check, none is made."""
+    x, f, no = state.iterate.x, state.iterate.f, jnp.bool_(False)
+    zero, count, allowance = jnp.zeros_like(f), jnp.int32(0), setup.limits.nfev - state.iterate.nfev
+    check = Check(
+        next_step=jnp.int32(Step.OPEN),
+        dense=None if plan.rows is None else _rows.empty(x, f),
+        truncated=_truncated.empty(x, f) if plan.may_truncate else None,
+        is_dense=no,
+        budget=Budget(count, count),
+        allowance=allowance,
+        opened_at=count,
+        largest=zero,
+        noise=zero,
+        ahead=Side(zero, _vectors.zeros_like(x)) if plan.sides == 2 else None,
+        has_ahead=no,
+        verdict=_verdict.before_any(state.iterate),
+    )
+    cheapest = min(plan.rows or NO_LIMIT, _truncated.SCALINGS + 2)
+    assert state.trigger is not None
+    trigger = state.trigger._replace(is_enabled=_products(plan, allowance - 2) >= cheapest)
+    return state._replace(trigger=trigger), check
+
+
+def _products(plan: Plan, evaluations: Array) -> Array:
+    return evaluations // plan.sides
+
+
+def _centre(setup: Setup, state: State, check: Check) -> Centre:
+    iterate = state.iterate
+    assert state.trigger is not None
+    noises = check.noise, jnp.minimum(state.trigger.measured_noise, check.noise)
+    return Centre(
+        iterate.x, iterate.f, iterate.g, setup.origin, check.largest, *noises, setup.space
     )
 
 
-def begin_sketch(plan: Plan, setup: Setup, state: State, site: Site) -> Sketch:
-    """A sketch that is cheap beside the evaluations since the last check."""
-    assert state.checks is not None
-    allowed = _sketch.FEWEST_PRODUCTS + (state.iterate.nfev - state.checks.nfev) // _SHARE
-    sketch = _sketch.begin(site, jnp.minimum(allowed, _room(plan, setup, state)))
-    return sketch._replace(is_running=_ending.is_suspended(state))  # For the lanes of a batch.
+def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
+    """Choose the kind of check. If this call has no room left for it, the next will have."""
+    (plan, setup), (state, check) = fixed, carry
+    iterate, limits = state.iterate, setup.limits
+    assert state.trigger is not None
+    largest = jnp.maximum(*_vectors.max_norms(iterate.x, setup.origin)).astype(iterate.f.dtype)
+    centre = _centre(setup, state, check)._replace(largest=jnp.where(largest > 0, largest, 1))
+    noise = _ending.noise(setup, iterate, state.trigger, _verdict.sensitivity(centre, iterate.x))
+    centre = centre._replace(noise=noise)
 
+    # A call's first two evaluations may be needed to resume. The rest bound the size of any check.
+    most, left = _products(plan, check.allowance - 2), _products(plan, limits.nfev - iterate.nfev)
+    is_dense = jnp.bool_(not plan.may_truncate)
+    if plan.rows is not None and plan.may_truncate:
+        is_dense = (plan.rows <= most) & (plan.is_cheap | (iterate.nfev >= 2 * plan.rows))
+    spare = most - _truncated.SCALINGS
+    saddle = jnp.minimum(_truncated.saddle_products(_vectors.real_size(iterate.x)), spare * 2 // 3)
+    fewest = jnp.minimum(_truncated.FEWEST_NEWTON, spare - saddle)
+    earned = (iterate.nfev - check.verdict.nfev) // _SHARE
+    newton = jnp.minimum(fewest + earned, left - _truncated.SCALINGS - saddle)
+    has_room = jnp.where(is_dense, (plan.rows or 0) <= left, newton >= fewest)
 
-def settle_by_rows(plan: Plan, setup: Setup, state: State, site: Site, rows: Array) -> State:
-    """End the solve or go on, by the whole Hessian."""
-    found = _whole.curvature(site, rows, _unseen(plan, setup, state), plan.accuracy)
-    return _settle(plan, setup, state, site, found)
-
-
-def settle_by_sketch(plan: Plan, setup: Setup, state: State, site: Site, sketch: Sketch) -> State:
-    """End the solve or go on, by a few products."""
-    found = _sketch.curvature(site, sketch, _unseen(plan, setup, state))
-    return _settle(plan, setup, state, site, found)
-
-
-def _unseen(plan: Plan, setup: Setup, state: State) -> Array:
-    """The change in f below which a direction is flat. An f that has only been 0 counts as 1."""
-    has_scale = (state.iterate.f != 0) | (state.iterate.progress.start_value != 0)
-    return jnp.where(has_scale, _ending.noise(setup, state), _site.ROUNDINGS * plan.accuracy)
-
-
-def _settle(
-    plan: Plan,
-    setup: Setup,
-    state: State,
-    site: Site,
-    found: Curvature,
-    decide: Callable[..., State] = _ending.decide,
-) -> State:
-    iterate, checks, is_whole = state.iterate, state.checks, plan.is_whole(state.iterate.nfev)
-    assert checks is not None
-    if plan.evaluations:
-        state = state._replace(
-            iterate=iterate._replace(nfev=iterate.nfev + plan.evaluations * found.products)
+    check = check._replace(
+        is_dense=is_dense,
+        budget=Budget(newton, saddle),
+        opened_at=iterate.nfev,
+        largest=centre.largest,
+        noise=noise,
+    )
+    if check.dense is not None:
+        check = check._replace(
+            dense=_rows.begin(centre, check.dense, plan.gradient_error, jnp.int32(0))
         )
-    else:
-        state = state._replace(checks=checks._replace(nhev=checks.nhev + found.products))
-    return decide(setup, state, site, found, jnp.asarray(is_whole))
+    if check.truncated is not None:
+        share = plan.gradient_error ** (1 / (plan.sides + 1))
+        check = check._replace(truncated=_truncated.begin(centre, share))
+    # The check's steps overwrite the direction, so what it predicted is kept for the verdict.
+    search = state.search._replace(negligible=_ending.predicted_decrease(iterate))
+    check = check._replace(next_step=_step_for_next_product(check))
+    phase = jnp.where(has_room, state.phase, Phase.DONE.value)
+    status = jnp.where(has_room, state.status, Status.MAX_EVALUATIONS.value)
+    return state._replace(search=search, phase=phase, status=status), check
 
 
-def _room(plan: Plan, setup: Setup, state: State) -> Array | int:
-    """The products that `maxfev` has left."""
-    return (
-        (setup.limits.nfev - state.iterate.nfev) // plan.evaluations
-        if plan.evaluations
-        else NO_LIMIT
+def _step_for_next_product(check: Check) -> Array:
+    cases: list[tuple[Array, int | Array]] = []
+    if check.dense is not None:
+        is_done = check.dense.number == len(check.dense.matrix)
+        cases.append((check.is_dense, jnp.where(is_done, Step.CLOSE.value, Step.AIM.value)))
+    if check.truncated is not None:
+        cases.append((check.truncated.stage == Stage.DONE.value, Step.CLOSE))
+        cases.append((_truncated.needs_new_vector(check.truncated), Step.DRAW))
+    return first_that_holds(*cases, otherwise=Step.AIM)
+
+
+def absorb(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
+    """Take in the evaluation at a probe."""
+    (plan, setup), (state, check) = fixed, carry
+    iterate = state.iterate._replace(nfev=state.iterate.nfev + 1)
+    centre, h = _centre(setup, state, check), _half_step(setup, state, check)
+    point = _step.point(setup, iterate, jnp.ones_like(iterate.f))
+    there = setup.space.gradient_nearby(iterate.x, iterate.g, point, gradient)
+    side = Side(
+        state.search.best.value - iterate.f, _vectors.subtract(there, centre.free(iterate.g))
     )
 
+    # Values of f are trusted only as far as a line search would trust them.
+    rough = centre._replace(
+        noise=jnp.maximum(centre.noise, _noise.noise(iterate.progress, iterate.f, setup.eps))
+    )
+    sides = (side, None) if check.ahead is None else (check.ahead, side)
+    found = _model.difference(rough, h, *sides)
+    is_centred, zero = setup.space.shift_for(iterate.x, h)[1], jnp.zeros_like(iterate.f)
+    found = _vectors.where(is_centred, found, found._replace(asymmetry=zero, truncation=zero))
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Check:
-    """What a compiled solve needs for its checks."""
-
-    exact: Traced | None  # The Hessian at x times v, if JAX can give it.
-    plan: Plan = field(metadata={"static": True})
-
-    def __call__(self, setup: Setup, objective: Traced, state: State, start: Tree) -> State:
-        """The state after the check. `start` is x at the beginning of the call."""
-        plan, site = self.plan, _ending.site(setup, state, start)
-        noise = _unseen(plan, setup, state)
-        times = product(objective, self.exact, site, plan.gradient_error)
-
-        def whole() -> Curvature:
-            return _whole.curvature(site, rows_of(times, site), noise, plan.accuracy)
-
-        def sketched() -> Curvature:
-            end = lax.while_loop(
-                lambda now: now.is_running,
-                lambda now: _sketch.absorb(site, now, times(now.vector), plan.accuracy),
-                begin_sketch(plan, setup, state, site),
-            )
-            return _sketch.curvature(site, end, noise)
-
-        if plan.rows is None or plan.is_cheap:
-            found = sketched() if plan.rows is None else whole()
-        else:
-            found = lax.cond(plan.is_whole(state.iterate.nfev), whole, sketched)
-        return _settle(plan, setup, state, site, found, _stages.decide)
+    is_whole = check.has_ahead | (check.ahead is None)
+    taken = _with_product(plan, setup, state._replace(iterate=iterate), check, found)
+    check = _vectors.where(is_whole, taken, check)
+    if check.ahead is not None:
+        check = check._replace(ahead=side, has_ahead=~is_whole)
+    next_step = jnp.where(is_whole, _step_for_next_product(check), Step.AIM.value)
+    return state._replace(iterate=iterate), check._replace(next_step=next_step)
 
 
-def prepare(closure: Closure, objective: Traced, x: Tree) -> Check:
-    """The check for an objective, given as it was traced and as it was captured."""
-    exact = _programs.derived(_autodiff.at_any_point, closure, objective)
-    eps = _vectors.epsilon((x, closure.returns.value))
-    return Check(exact, plan(x, _cost.estimate(closure.jaxpr), exact is None, eps))
+def _with_product(
+    plan: Plan, setup: Setup, state: State, check: Check, found: _model.Difference
+) -> Check:
+    centre, iterate, dense, now = (
+        _centre(setup, state, check),
+        state.iterate,
+        check.dense,
+        check.truncated,
+    )
+    if dense is not None:
+        left = _products(plan, setup.limits.nfev - iterate.nfev)
+        may_retry = left >= len(dense.matrix) - dense.number
+        dense = _rows.absorb(centre, dense, found, plan.gradient_error, may_retry)
+    if now is not None:
+        error = _truncated.error(now, plan.gradient_error)
+        enough = _verdict.most_to_pass(setup, iterate, centre)
+        now = _vectors.where(
+            now.stage == Stage.SCALING.value,
+            _truncated.absorb_scaling(centre, now, found, plan.sides, plan.gradient_error),
+            _truncated.absorb_step(centre, now, found, error, check.budget, enough),
+        )
+    return check._replace(dense=dense, truncated=now)
+
+
+def draw(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
+    """Give the truncated check a new vector."""
+    (_, setup), (state, check) = fixed, carry
+    assert check.truncated is not None
+    truncated = _truncated.with_new_vector(_centre(setup, state, check), check.truncated)
+    return state, check._replace(truncated=truncated, next_step=jnp.int32(Step.AIM))
+
+
+def aim(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
+    """Name the next probe, as a step of 1 along the solver's direction."""
+    (_, setup), (state, check) = fixed, carry
+    if check.truncated is not None:
+        truncated = _truncated.with_length(_centre(setup, state, check), check.truncated)
+        check = check._replace(truncated=truncated)
+    iterate, h = state.iterate, _half_step(setup, state, check)
+    d = _vectors.scale(jnp.where(check.has_ahead, -1, 1), h)
+    if (shift := setup.space.shift_for(iterate.x, h)[0]) is not None:
+        d = jax.tree.map(jnp.add, d, shift)
+    iterate = iterate._replace(direction=iterate.direction._replace(d=d))
+    search = state.search._replace(step=jnp.ones_like(iterate.f), has_ended=jnp.bool_(False))
+    state = state._replace(iterate=iterate, search=search, phase=jnp.int32(Phase.PROBE))
+    return state, check._replace(next_step=jnp.int32(Step.ABSORB))
+
+
+def _half_step(setup: Setup, state: State, check: Check) -> Tree:
+    steps = []
+    if check.dense is not None:
+        steps.append(_rows.step(_centre(setup, state, check), check.dense))
+    if check.truncated is not None:
+        steps.append(_vectors.scale(check.truncated.length, check.truncated.vector))
+    return _vectors.where(check.is_dense, steps[0], steps[-1])
+
+
+def close(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
+    """Form the model, and end the solve or go on."""
+    (plan, setup), (state, check) = fixed, carry
+    centre, models = _centre(setup, state, check), []
+    if check.dense is not None:
+        models.append(_rows.model(centre, check.dense.matrix, plan.gradient_error))
+    if check.truncated is not None:
+        models.append(_truncated.model(check.truncated))
+    model = _vectors.where(check.is_dense, models[0], models[-1])
+    state, verdict = _verdict.judge(
+        setup, state, check.verdict, centre, model, state.iterate.nfev - check.opened_at
+    )
+    return state, check._replace(verdict=verdict, next_step=jnp.int32(Step.OPEN))
+
+
+def with_hessian(fixed: Fixed, carry: Carry, hessian: Array) -> Carry:
+    """Take the user's Hessian, in the units of f, in place of all the probes of an open check."""
+    (_, setup), (state, check) = fixed, carry
+    assert check.dense is not None
+    matrix = _rows.free_part(_centre(setup, state, check), hessian * state.iterate.f_scale)
+    check = check._replace(dense=check.dense._replace(matrix=matrix), is_dense=jnp.bool_(True))
+    state = state._replace(phase=jnp.int32(Phase.CHECK))  # Even if `maxfev` had no room for probes.
+    return state, check._replace(next_step=jnp.int32(Step.CLOSE))
+
+
+def is_due(step: Step, carry: Carry) -> Array:
+    """Whether this step is the next."""
+    return carry[0].is_in(Phase.CHECK) & (carry[1].next_step == step.value)
+
+
+def steps(plan: Plan) -> list[tuple[Step, Any]]:
+    """The steps that this plan needs, in their order."""
+    drawing = [(Step.DRAW, draw)] if plan.may_truncate else []
+    first = [(Step.OPEN, open_check), (Step.ABSORB, absorb)]
+    return [*first, *drawing, (Step.AIM, aim), (Step.CLOSE, close)]

@@ -198,7 +198,7 @@ _INLINE = frozenset(
 )
 
 
-def is_worth_trying(part: Any, *arguments: Any) -> bool:
+def xla_makes_one_kernel(part: Any, *arguments: Any) -> bool:
     """Whether a function that takes these arguments and runs this jaxpr could be one kernel."""
     is_small = all(jnp.size(leaf) < _LIBRARY_SIZE for leaf in jax.tree.leaves(arguments))
     is_on_cpu = jax.default_backend() == "cpu" and _reductions.has_one_device()

@@ -5,7 +5,7 @@ each call traces the user's functions again:
 
 1. `Fingerprint` reduces a jaxpr to a hashable key that leaves out the user's arrays.
 2. `capture` turns a traced function into a `Traced`, a pytree whose leaves are those arrays and
-   whose static part is the one jaxpr kept for that key. `derived` does so for its derivatives.
+   whose static part is the one jaxpr kept for that key.
 3. `compiled`, `call` and `on_host` look up one of jaxcg's own functions by the structure of its
    arguments, which includes each `Traced`, and jit or translate it only if it is new.
 """
@@ -19,7 +19,6 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
@@ -211,48 +210,6 @@ def capture(closure: Closure) -> Traced:
     return Traced(data, _bodies.get(key, make) if found.is_reusable else make())
 
 
-def derived(transform: Callable[..., Any], closure: Closure, traced: Traced) -> Traced | None:
-    """Capture (x, v) -> `transform(function, x, v)`, such as a Hessian-vector product.
-
-    `closure` and `traced` are the same function of x, before and after `capture`. Its custom
-    derivative rules are used. The result is cached by the function's fingerprint, so two functions
-    that differ only in those rules share it.
-
-    Returns:
-        None if the function has side effects, or if JAX cannot transform it.
-    """
-    count = len(closure.data)
-
-    def run(data: list[Any], x: Any, v: Any) -> Any:
-        def function(x: Any) -> Any:
-            inputs = [*data[:count], *jax.tree.leaves(x)]
-            results = _evaluate_inlined(closure.jaxpr, inputs, iter(data[count:]), keeps_rules=True)
-            return _vectors.structure(closure.returns).unflatten(map(jnp.asarray, results))
-
-        return transform(function, x, v)
-
-    def make() -> tuple[_Body | None, list[Any]]:
-        try:
-            found = capture(_jaxprs.trace(run, traced.data, *closure.examples * 2))
-        except Exception:  # Libraries refuse a second derivative with errors of every kind.
-            return None, []
-        return found.body, found.data
-
-    def make_for_cache() -> tuple[_Body | None, bool]:
-        body, data = make()
-        return body, body is not None and len(data) > len(traced.data)
-
-    if closure.jaxpr.effects:
-        return None
-    key = transform, traced.body
-    # A derivative rule may bring data of its own. That may have changed, so it is traced again.
-    body, has_own_data = (
-        _bodies.get(key, make_for_cache) if traced.body.is_reusable else (None, True)
-    )
-    body, data = make() if has_own_data else (body, traced.data)
-    return None if body is None else Traced(data, body)
-
-
 def _snapshot(datum: Any) -> Any:
     """Copy a NumPy array. JAX may read it asynchronously, after the user has changed it."""
     if isinstance(datum, jax.Array | int | float | complex) or _validation.is_traced(datum):
@@ -260,13 +217,10 @@ def _snapshot(datum: Any) -> Any:
     return np.array(datum) if hasattr(datum, "__array__") else datum
 
 
-def _evaluate_inlined(
-    jaxpr: Any, inputs: list[Any], inner_data: Iterator[Any], keeps_rules: bool = False
-) -> list[Any]:
+def _evaluate_inlined(jaxpr: Any, inputs: list[Any], inner_data: Iterator[Any]) -> list[Any]:
     """Evaluate a jaxpr, inlining the calls that `_inlined_body` selects.
 
-    Their constants are taken from `inner_data`. With `keeps_rules`, a call that has a custom
-    derivative is left whole, and its share of `inner_data` is skipped.
+    Their constants are taken from `inner_data`.
     """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
@@ -278,15 +232,9 @@ def _evaluate_inlined(
         with equation.ctx.manager:
             if (body := _inlined_body(equation)) is None:
                 results = _jaxprs.bind(equation, operands)
-            elif keeps_rules and equation.primitive.name != "jit":
-                skipped = [*body.consts, *Fingerprint(body.jaxpr).inner_data]
-                _ = [next(inner_data) for _ in skipped]
-                results = _jaxprs.bind(equation, operands)
             else:
                 consts = [next(inner_data) for _ in body.consts]
-                results = _evaluate_inlined(
-                    body.jaxpr, [*consts, *operands], inner_data, keeps_rules
-                )
+                results = _evaluate_inlined(body.jaxpr, [*consts, *operands], inner_data)
         values.update(zip(equation.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
 

@@ -106,6 +106,10 @@ class Direction(abc.ABC):
         """The memory that `propose` gave if there was a step, and else the one before it."""
         return before
 
+    def rescale(self, memory: Any, ratio: Array) -> Any:
+        """The memory that the same steps would have left on `ratio` times f."""
+        return memory
+
 
 def _two_term(
     p: StepProducts, theta: Array | float, beta: Array, restart: Array
@@ -137,7 +141,7 @@ class Conjugate(Direction):
     def factor(self, p: Products) -> Array:
         """β, which need not be finite."""
         if isinstance(self.beta, Rule):
-            return self.beta.of(p)
+            return self.beta.of(p.unscaled())
         return _validation.real_scalar("A beta rule", self.beta(*p.arguments())).astype(p.gg.dtype)
 
 
@@ -161,8 +165,9 @@ class ScaledDaiYuan(Direction):
         return f"scaled-dy-{self.target}"
 
     def propose(self, p: StepProducts, memory: None, restart: Array) -> Proposal:
-        beta = dy(p) * (1 - over(p.gd, p.dy))
-        theta = finite_or(over(beta * p.dy + (p.sg if self.target == "newton" else 0), p.gy), 1)
+        beta, true = dy(p) * (1 - over(p.gd, p.dy)), p.unscaled()
+        wanted = true.sg if self.target == "newton" else 0
+        theta = finite_or(over(beta * true.dy + wanted, true.gy), 1)
         return Proposal(_two_term(p, jnp.where(theta < 0.25, 1, theta), beta, restart))
 
 
@@ -196,6 +201,9 @@ class _QuasiNewton(Direction):
 
     def forget(self, memory: Pairs, when: Array) -> Pairs:
         return _pairs.clear(memory, when)
+
+    def rescale(self, memory: Pairs, ratio: Array) -> Pairs:
+        return _pairs.rescaled(memory, ratio)
 
     def remember(self, stepped: Array, proposed: Pairs, before: Pairs) -> Pairs:
         return _pairs.choose(stepped, proposed, before)

@@ -53,6 +53,12 @@ class ScaledLBFGS(Direction):
         """Drop the pairs. The scales of the unknowns stay true."""
         return memory._replace(pairs=_pairs.clear(memory.pairs, when))
 
+    def rescale(self, memory: ScaledPairs, ratio: Array) -> ScaledPairs:
+        """Each update fits the diagonal's size anew, so one that is out of range stays as it is."""
+        diagonal = _vectors.scale(1 / ratio, memory.diagonal)
+        diagonal = _vectors.where(_vectors.zero_if_finite(diagonal) == 0, diagonal, memory.diagonal)
+        return ScaledPairs(_pairs.rescaled(memory.pairs, ratio), diagonal, memory.steps)
+
     def remember(self, stepped: Array, proposed: ScaledPairs, before: ScaledPairs) -> ScaledPairs:
         """The proposed memory if there was a step."""
         pairs = _pairs.choose(stepped, proposed.pairs, before.pairs)
@@ -119,6 +125,11 @@ class PairsThenMatrix(Direction):
     def forget(self, memory: PairsAndMatrix, when: Array) -> PairsAndMatrix:
         """A restart does not go back to the pairs."""
         early, late = self.early.forget(memory.early, when), SSBROYDEN.forget(memory.late, when)
+        return PairsAndMatrix(early, late, memory.steps)
+
+    def rescale(self, memory: PairsAndMatrix, ratio: Array) -> PairsAndMatrix:
+        """Both memories, rescaled."""
+        early, late = self.early.rescale(memory.early, ratio), SSBROYDEN.rescale(memory.late, ratio)
         return PairsAndMatrix(early, late, memory.steps)
 
     def remember(

@@ -94,6 +94,12 @@ class Dense(Direction):
         """Keep only the diagonal at the next step. The scales of the unknowns stay true."""
         return memory._replace(stored=jnp.where(when, jnp.minimum(memory.stored, 0), memory.stored))
 
+    def rescale(self, memory: Matrix, ratio: Array) -> Matrix:
+        """H over the ratio, unless it has learned nothing. Out of range, it begins again."""
+        inverse = memory.inverse / jnp.where(memory.stored < 0, 1, ratio)
+        is_finite = jnp.all(jnp.isfinite(inverse))
+        return Matrix(jnp.where(is_finite, inverse, 0), jnp.where(is_finite, memory.stored, -1))
+
     def remember(self, stepped: Array, proposed: Matrix, before: Matrix) -> Matrix:
         """The proposed memory, whose matrix only a step changes."""
         return proposed._replace(stored=jnp.where(stepped, proposed.stored, before.stored))

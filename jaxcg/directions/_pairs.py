@@ -44,6 +44,16 @@ def clear(pairs: Pairs, when: Array) -> Pairs:
     )
 
 
+def rescaled(pairs: Pairs, ratio: Array) -> Pairs:
+    """The pairs of `ratio` times f. They are forgotten if that is out of range."""
+    inverse, curvatures = pairs.inverse / ratio, pairs.curvatures * ratio
+    scale = jnp.where(pairs.stored > 0, pairs.scale / ratio, pairs.scale)
+    scaled = Pairs(
+        pairs.steps, _vectors.scale(ratio, pairs.changes), curvatures, inverse, scale, pairs.stored
+    )
+    return clear(scaled, ~jnp.all(jnp.isfinite(inverse)))
+
+
 def add(pairs: Pairs, p: StepProducts, slot: Array) -> Pairs:
     """Put the last step into a slot that is empty or holds the oldest or the newest pair.
 

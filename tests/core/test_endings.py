@@ -17,32 +17,11 @@ from tests.helpers import (
     BUMPY_START,
     PAIRS,
     Counted,
+    Way,
     bumpy,
-    one_of_pairs,
+    for_python,
     sigmoid_misfit,
 )
-
-
-@functools.cache
-def for_python(fun):
-    return jax.jit(jax.value_and_grad(fun))
-
-
-class Way:
-    """One way to call `minimize`."""
-
-    def __init__(self, beta, dtype, jit):
-        self.beta, self.dtype, self.jit = beta, dtype, jit
-
-    def __call__(self, fun, x0, *args):
-        fun, jac = (fun, None) if self.jit else (for_python(fun), True)
-        with jax.enable_x64(self.dtype == "float64"):
-            x0 = np.asarray(x0, self.dtype)
-            return minimize(fun, x0, args, jac=jac, beta=self.beta, jit=self.jit)
-
-    def pair(self, name, x0):
-        return self(one_of_pairs, x0, np.int32(list(PAIRS).index(name)))
-
 
 WAYS = [(b, d, jit) for b in (None, "hz") for d in ("float64", "float32") for jit in (True, False)]
 
@@ -150,7 +129,6 @@ def bowl(x):
 def test_an_easy_bowl(solve):
     res = solve(bowl, np.ones(3))
     assert (res.success, res.flat, res.nfev <= 12) == (True, False, True)
-    assert (res.nhev > 0) == solve.jit
 
 
 @pytest.mark.parametrize("beta", [None, "hz"])
@@ -275,7 +253,7 @@ def double_wells(x):
 def test_a_few_products_find_one_saddle_among_many_unknowns(jit):
     x0 = np.where(np.arange(300) == 77, 0, 1.3)
     res = Way("hz", "float64", jit)(double_wells, x0)
-    assert (res.success, res.flat, res.nhev < 30) == (True, False, True)
+    assert (res.success, res.flat, res.nfev < 150) == (True, False, True)
     np.testing.assert_allclose(abs(res.x), 1, atol=1e-6)
 
 

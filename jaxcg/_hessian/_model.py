@@ -1,0 +1,115 @@
+"""The point that is checked, differences of gradients around it, and the model that they give."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._core import _vectors
+from jaxcg._core._geometry import Space
+from jaxcg._core._vectors import Tree
+
+
+class Centre(NamedTuple):
+    """A point that has been evaluated, and what is known of the scales there."""
+
+    x: Tree
+    f: Array
+    g: Tree
+    start: Tree  # x at the beginning of the call.
+    largest: Array  # The max-norm of those two together, or 1 if they are 0.
+    noise: Array  # In a difference of f.
+    measured_noise: Array  # The same, if a search has measured it; else 0.
+    space: Space
+
+    def free(self, vector: Tree) -> Tree:
+        """The part of the vector along which x can move."""
+        return self.space.free(self.x, self.g, vector)
+
+    @property
+    def sizes(self) -> Tree:
+        """The magnitude of each unknown: the larger of its value and its start.
+
+        A start of 0 says nothing, and nor does one that is rounding error beside the others.
+        """
+        least = _vectors.epsilon(self.x) * self.largest
+
+        def size(x: Array, start: Array) -> Array:
+            floor = jnp.where(start == 0, jnp.minimum(self.largest, 1), least)
+            return jnp.maximum(jnp.maximum(abs(x), abs(start)), floor.astype(abs(x).dtype))
+
+        return jax.tree.map(size, self.x, self.start)
+
+    @property
+    def generous_sizes(self) -> Tree:
+        """The sizes by which to call f flat. They allow that an unknown is near 0 by chance."""
+        least = jnp.minimum(self.largest, 1)
+        return jax.tree.map(lambda size: jnp.maximum(size, least.astype(size.dtype)), self.sizes)
+
+
+def relative_change(step: Tree, sizes: Tree) -> Array:
+    """The most that a step changes an unknown, as a share of its size."""
+    return _vectors.max_norm(jax.tree.map(lambda d, size: abs(d) / size, step, sizes))
+
+
+class QuadraticModel(NamedTuple):
+    """What the Hessian H says of f near a point."""
+
+    newton_step: Tree
+    newton_decrement: Array  # g·H⁻¹g/2, which that step would gain. NaN if H is not finite.
+    lowest_direction: Tree
+    lowest_curvature: Array  # d·Hd along that direction, if it is clearly negative; else 0.
+    is_flat: Array  # Whether some curvature is zero to this precision, or below.
+    is_complete: (
+        Array  # Whether every direction was looked at. If not, the decrement may be larger.
+    )
+    stiffness: Array  # Σ Hᵢᵢ sᵢ² over the sizes s: the terms that may cancel in f.
+
+
+class Side(NamedTuple):
+    """An evaluation beside the centre, less the one at the centre."""
+
+    rise: Array
+    change: Tree  # Of the free gradient.
+
+
+class Difference(NamedTuple):
+    """H h by a difference of gradients, and two measures of how far f is from quadratic over h."""
+
+    product: Tree
+    curvature: Array  # h·Hh
+    asymmetry: Array  # The relative disagreement of the two sides on that curvature.
+    truncation: Array  # An estimate of the product's relative error, from that and from values.
+
+
+def difference(centre: Centre, h: Tree, ahead: Side, behind: Side | None) -> Difference:
+    """The central difference over ±h, or with no `behind` the forward one."""
+    dtype, g = centre.f.dtype, centre.free(centre.g)
+    if behind is None:
+        slope, curvature = (a.astype(dtype) for a in _vectors.dots((h, g), (h, ahead.change)))
+        # The trapezoid rule is exact on a quadratic.
+        misfit = abs(ahead.rise - slope - curvature / 2)
+        truncation = _share(misfit - centre.noise, curvature)
+        return Difference(ahead.change, curvature, jnp.zeros_like(slope), truncation)
+    up, down = (a.astype(dtype) for a in _vectors.dots((h, ahead.change), (h, behind.change)))
+    curvature, asymmetry = (up - down) / 2, _share(abs(up + down), up - down)
+    # The third derivative shows in the asymmetry, and the fourth in the values.
+    misfit = abs(ahead.rise + behind.rise - curvature)
+    truncation = asymmetry**2 + _share(misfit - 2 * centre.noise, curvature)
+    product = _vectors.scale(0.5, _vectors.subtract(ahead.change, behind.change))
+    return Difference(product, curvature, asymmetry, truncation)
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return jnp.where(part <= 0, 0, part / abs(whole))
+
+
+def shortening(truncation: Array, rounding: Array | float, order: int) -> Array:
+    """The factor on a step h that balances truncation, which grows as hᵒʳᵈᵉʳ, and rounding, as 1/h.
+
+    The step stays while truncation leaves about half of the digits that rounding would. Past 100%,
+    or where f was not finite, the estimate says only that the step is far too long.
+    """
+    factor = (rounding / jnp.fmin(truncation, 1)) ** (1 / (order + 1))
+    return jnp.where(truncation <= _vectors.FEW_ROUNDINGS * rounding**0.5, 1, factor)

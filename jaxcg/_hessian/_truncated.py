@@ -1,0 +1,227 @@
+"""What a few products can tell of a Hessian that is too large to form, in four vectors of memory.
+
+1. Products with pseudo-random vectors estimate its diagonal, so that the units of x do not matter.
+2. Linear conjugate gradient on H p = −g, preconditioned by that diagonal, gives a truncated Newton
+   step, and a lower bound on the Newton decrement.
+3. If that is negligible, the same iteration on a pseudo-random right-hand side looks for negative
+   curvature. While it meets none, the residual keeps all of its part along any such direction.
+"""
+
+import enum
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._core import _vectors
+from jaxcg._core._status import first_that_holds
+from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
+from jaxcg._hessian import _model, _scaling
+from jaxcg._hessian._model import Centre, Difference, QuadraticModel
+
+SCALINGS = 3  # Each halves the orders of magnitude by which the scales are wrong.
+FEWEST_NEWTON = 3  # Products that the Newton step may take, however short the solve.
+# A random vector has a part of about 1 along each eigenvector. Once the residual's square is below
+# this, a direction of negative curvature could remain only if its part was under 0.1, by chance.
+_NO_PART_LEFT = 0.01
+_LONGEST_STEP = 0.1  # Of an unknown's size. No difference moves it further.
+
+
+class Stage(enum.IntEnum):
+    """What the next product is for."""
+
+    SCALING = 0
+    NEWTON = 1
+    SADDLE = 2
+    DONE = 3
+
+
+class Budget(NamedTuple):
+    """The most products of the last two stages."""
+
+    newton: Array
+    saddle: Array
+
+
+class Products(NamedTuple):
+    """What the products so far have shown."""
+
+    vector: Tree  # The one to multiply next; at the end, the last that was.
+    length: Array  # The multiple of it that the difference spans.
+    share: Array  # That step relative to x, in the scaled variables.
+    inverse_diagonal: Tree
+    stiffness: Array  # Σ Hᵢᵢ sᵢ² over the sizes s.
+    square: Array  # Of the vector, in the scaled variables.
+    residual: Tree
+    rz: Array  # The residual's square in the scaled variables.
+    newton_step: Tree
+    newton_decrement: Array
+    lowest_curvature: Array
+    is_flat: Array
+    stage: Array
+    count: Array  # type: ignore[assignment]  # Of the products in this stage.
+
+
+def saddle_products(size: int) -> int:
+    """Enough to meet an eigenvalue of −0.3 when the others lie in [0.2, 3].
+
+    A Chebyshev polynomial then doubles its part, which begins as 1/√n of the whole, in each
+    product.
+    """
+    return math.ceil(math.log2(size) / 2) + 5
+
+
+def empty(x: Tree, like: Array) -> Products:
+    """Room for the vectors."""
+    zero, zeros, count = jnp.zeros_like(like), _vectors.zeros_like(x), jnp.int32(0)
+    ones, no = _scaling.ones(x), jnp.bool_(False)
+    return Products(
+        zeros, zero, zero, ones, zero, zero, zeros, zero, zeros, zero, zero, no, count, count
+    )
+
+
+def begin(centre: Centre, share: float) -> Products:
+    """The state before the first product, which moves each unknown by this share of its size."""
+    squares = jax.tree.map(lambda size: size * size, centre.space.widths(centre.sizes, share))
+    return empty(centre.x, centre.f)._replace(
+        share=jnp.full_like(centre.f, share),
+        inverse_diagonal=squares,
+        stiffness=jnp.full_like(centre.f, _vectors.size(centre.x)),
+    )
+
+
+def absorb_scaling(
+    centre: Centre, now: Products, found: Difference, order: int, gradient_error: float
+) -> Products:
+    """Improve the diagonal, and the length of the differences."""
+    rounding = gradient_error / now.share
+    factor = jnp.minimum(_model.shortening(found.truncation, rounding, order), 1)
+    product = _vectors.scale(1 / now.length, found.product)
+    estimate = _scaling.update_inverse_diagonal(now.inverse_diagonal, now.vector, product)
+    is_last = now.count + 1 == SCALINGS
+
+    def improved(old: Array, new: Array) -> Array:
+        # Terms of a product may cancel by chance, but seldom twice.
+        new = jnp.where(is_last, 2 / (1 / old + 1 / new), new)
+        return jnp.where(new > 0, new, old)
+
+    estimate = jax.tree.map(improved, now.inverse_diagonal, estimate)
+    energies = jax.tree.map(lambda size, c: size * size / c, centre.sizes, estimate)
+    (stiffness,) = (
+        a.astype(now.rz.dtype)
+        for a in _vectors.sums(centre.space.inactive(centre.x, centre.g, energies))
+    )
+
+    # An unknown is flat if it can move by its own size and change f by less than the noise.
+    freedom = jax.tree.map(lambda c, size: c / size / size, estimate, centre.generous_sizes)
+    freest = _vectors.max_norm(centre.space.inactive(centre.x, centre.g, freedom))
+    # One that is far softer than the rest would take up all of a step, and leave theirs to
+    # rounding.
+    most = _vectors.size(centre.x) / (_vectors.epsilon(centre.x) ** (2 / 3) * stiffness)
+    estimate = jax.tree.map(
+        lambda c, size: jnp.fmin(c, most.astype(c.dtype) * size * size),
+        estimate,
+        centre.generous_sizes,
+    )
+    return now._replace(
+        share=now.share * factor,
+        inverse_diagonal=estimate,
+        stiffness=stiffness,
+        newton_decrement=0 * found.curvature,  # NaN, if the product is not finite.
+        is_flat=(2 * centre.noise * freest >= 1) | (freest > jnp.finfo(freest.dtype).max ** 0.25),
+        stage=jnp.where(is_last, jnp.int32(Stage.NEWTON), now.stage),
+        count=jnp.where(is_last, 0, now.count + 1),
+    )
+
+
+def absorb_step(
+    centre: Centre, now: Products, found: Difference, error: Array, budget: Budget, enough: Array
+) -> Products:
+    """One step of conjugate gradient. A decrement above `enough` spares the search for a saddle."""
+    is_newton = now.stage == Stage.NEWTON.value
+    curvature, error = (
+        found.curvature / now.length / now.length,
+        jnp.where(now.square > 0, error * now.square, 0),
+    )
+    curves_down, is_flat = curvature < -error, (curvature <= error) & (now.square > 0)
+    alpha = jnp.where(now.square > 0, now.rz / jnp.maximum(abs(curvature), error), 0)
+    decrement = now.newton_decrement + jnp.where(is_newton, alpha * now.rz / 2, 0) + 0 * curvature
+
+    residual = _vectors.add_scaled(now.residual, -alpha / now.length, found.product)
+    z = jax.tree.map(jnp.multiply, now.inverse_diagonal, residual)
+    rz = _vectors.dot(residual, z).astype(now.rz.dtype)
+    is_solved = jnp.where(is_newton, rz * now.square <= error * decrement, rz <= _NO_PART_LEFT)
+    allowed = jnp.where(is_newton, budget.newton, budget.saddle)
+    ends = is_solved | is_flat | (now.count + 1 >= allowed)
+    stage = first_that_holds(
+        (curves_down | jnp.isnan(decrement), Stage.DONE),
+        (ends & is_newton & (decrement <= enough) & (budget.saddle > 0), Stage.SADDLE),
+        (ends, Stage.DONE),
+        otherwise=now.stage,
+    )
+    conjugate = centre.free(_vectors.add_scaled(z, rz / now.rz, now.vector))
+    return now._replace(
+        vector=_vectors.where(stage == now.stage, conjugate, now.vector),
+        residual=residual,
+        rz=rz,
+        newton_step=_vectors.add_scaled(
+            now.newton_step, jnp.where(is_newton, alpha, 0), now.vector
+        ),
+        newton_decrement=decrement,
+        lowest_curvature=jnp.where(curves_down, curvature, 0),
+        is_flat=now.is_flat | is_flat,
+        stage=stage,
+        count=jnp.where(stage == now.stage, now.count + 1, 0),
+    )
+
+
+def needs_new_vector(now: Products) -> Array:
+    """Whether the next vector owes nothing to the last."""
+    return (now.stage == Stage.SCALING.value) | ((now.count == 0) & (now.stage != Stage.DONE.value))
+
+
+def with_new_vector(centre: Centre, now: Products) -> Products:
+    """The state with a pseudo-random vector, or at the first step of a solve."""
+    c = now.inverse_diagonal
+    drawn = _scaling.probe(centre.x, c, now.stage * SCALINGS + now.count)
+    drawn = jax.tree.map(jnp.divide, drawn, c)
+    is_newton = now.stage == Stage.NEWTON.value
+    residual = centre.free(_vectors.where(is_newton, _vectors.scale(-1, centre.g), drawn))
+    z = jax.tree.map(jnp.multiply, c, residual)
+    rz = _vectors.dot(residual, z).astype(now.rz.dtype)
+    return now._replace(vector=centre.free(z), residual=residual, rz=rz)
+
+
+def with_length(centre: Centre, now: Products) -> Products:
+    """The state with the length of the next difference."""
+    terms = jax.tree.map(
+        lambda p, c: _vectors.real_product(p, p) / c, now.vector, now.inverse_diagonal
+    )
+    square = _vectors.sums(terms)[0].astype(now.rz.dtype)
+    widths = centre.space.widths(centre.generous_sizes, _LONGEST_STEP)
+    longest = _LONGEST_STEP / _model.relative_change(now.vector, widths).astype(square.dtype)
+    length = jnp.fmin(now.share * jnp.sqrt(now.stiffness) / jnp.sqrt(square), longest)
+    return now._replace(
+        length=jnp.where((length > 0) & (length < jnp.inf), length, 1), square=square
+    )
+
+
+def error(now: Products, gradient_error: float) -> Array:
+    """The error of the next product's curvature, relative to a unit diagonal."""
+    share = jnp.fmin(now.length * jnp.sqrt(now.square) / jnp.sqrt(now.stiffness), now.share)
+    return FEW_ROUNDINGS * gradient_error / share
+
+
+def model(end: Products) -> QuadraticModel:
+    """What the products say."""
+    return QuadraticModel(
+        newton_step=end.newton_step,
+        newton_decrement=end.newton_decrement,
+        lowest_direction=end.vector,
+        lowest_curvature=end.lowest_curvature,
+        is_flat=end.is_flat,
+        is_complete=jnp.bool_(False),
+        stiffness=end.stiffness,
+    )

@@ -1,0 +1,247 @@
+"""With no tolerance: verdicts that are free of units, and no success without a minimum."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize
+
+import jaxcg
+from jaxcg import Status, minimize
+from tests.helpers import Way, bumpy, rosenbrock
+
+
+def ways(dtype):
+    listed = [Way(beta, dtype, jit) for beta in (None, "hz") for jit in (True, False)]
+    return pytest.mark.parametrize("solve", listed, ids=str)
+
+
+def weighted(x, scale):
+    return scale * jnp.sum(jnp.linspace(1, 10, 200, dtype=x.dtype) * (x - 1) ** 2)
+
+
+@ways("float32")
+def test_a_tiny_f(solve):
+    for scale in (1, 1e-15, 1e-22, 1e-25):
+        res = solve(weighted, np.zeros(200), np.float32(scale))
+        assert (res.success, res.flat) == (True, False)
+        np.testing.assert_allclose(res.x, 1, atol=1e-5)
+
+
+def skyrmion(m, scale):
+    """Exchange, Dzyaloshinskii–Moriya and anisotropy energies of a film, in joules."""
+    exchange = jnp.sum(jnp.diff(m, axis=0) ** 2) + jnp.sum(jnp.diff(m, axis=1) ** 2)
+    twist = jnp.sum(m[:-1, :, 2] * m[1:, :, 0] - m[:-1, :, 0] * m[1:, :, 2])
+    twist += jnp.sum(m[:, :-1, 2] * m[:, 1:, 1] - m[:, :-1, 1] * m[:, 1:, 2])
+    return scale * (1.5e-20 * exchange + 6e-21 * twist + 2.4e-21 * jnp.sum(1 - m[..., 2] ** 2))
+
+
+@pytest.mark.parametrize("beta", [None, "hz"])
+def test_an_energy_in_joules(beta):
+    x, y = np.mgrid[:64, :64] - 31.5
+    r = np.hypot(x, y)
+    angle = np.pi * np.exp(-r / 8)
+    start = np.stack([np.sin(angle) * x / r, np.sin(angle) * y / r, np.cos(angle)], -1)
+    with jax.enable_x64(False):
+        res = minimize(skyrmion, start, 1.0, beta=beta, manifold=jaxcg.manifolds.Sphere(-1))
+    assert res.success
+    assert (res.fun * 1e20, res.x[..., 2].mean()) == pytest.approx((-5.735, 0.9669), abs=2e-3)
+
+
+def scaled_rosenbrock(x, scale):
+    return scale * rosenbrock(x)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_small_f_takes_the_iterates_of_the_unscaled_solve(jit):
+    solve = functools.partial(Way("hs+", "float32", jit), scaled_rosenbrock)
+    plain, small = (solve([76, 97, 20, 120, 0.01, 1e4], np.float32(s)) for s in (1, 2.0**-30))
+    np.testing.assert_array_equal(small.x, plain.x)
+    assert (small.success, small.nfev) == (plain.success, plain.nfev)
+    assert plain.fun < 1e-9
+
+
+def atoms(points):
+    first, second = np.triu_indices(len(points), 1)
+    inverse = jnp.sum((points[first] - points[second]) ** 2, 1) ** -3
+    return 4 * jnp.sum(inverse**2 - inverse)
+
+
+@ways("float32")
+def test_a_huge_gradient(solve):
+    res = solve(atoms, [[0, 0], [0.03, 0], [0.5, 1]])
+    assert (res.success, res.fun) == (True, pytest.approx(-3, abs=1e-4))
+
+
+def trough(p):
+    x, y, z = p[0::3], p[1::3], p[2::3]
+    return jnp.sum((x + 2 * y) ** 2 + z**2 - 0.3 * (2 * x - y))
+
+
+@ways("float64")
+@pytest.mark.parametrize("n", [3, 300])
+def test_a_fall_without_end(solve, n):
+    for start in np.random.default_rng(0).normal(size=(10, n)):
+        res = solve(trough, start)
+        assert (res.status, res.nfev <= 2000) == (Status.UNBOUNDED, True)
+
+
+NORMAL = np.array([0.7, -1.3, 0.4]) / 3
+
+
+def valley(x):
+    return x @ jnp.outer(NORMAL, NORMAL) @ x
+
+
+@ways("float64")
+def test_a_start_on_a_valleys_floor(solve):
+    start = np.cross(NORMAL, [1, 0, 0])
+    res = solve(valley, start)
+    assert (res.success, res.flat) == (True, True)
+    np.testing.assert_allclose(res.x, start, atol=1e-6)
+
+
+TIMES = np.linspace(0, 300, 64)
+
+
+def decays(p):
+    return p[0] * jnp.exp(-TIMES / p[1]) + p[2] * jnp.exp(-TIMES / p[3])
+
+
+def decay_misfit(p, data):
+    return jnp.sum((decays(p) - data) ** 2)
+
+
+@ways("float64")
+def test_no_step_onto_a_plateau(solve):
+    truth = np.array([532, 17.9, 690, 125.5])
+    res = solve(decay_misfit, [611, 15, 611, 90], np.asarray(decays(truth)))
+    np.testing.assert_allclose(res.x, truth, rtol=1e-6)
+
+
+@pytest.mark.parametrize("bounds", [None, (1e-3, None)])
+def test_no_fit_of_two_exponentials_is_lost(bounds):
+    rng = np.random.default_rng(1)
+    truths = np.c_[
+        *(rng.uniform(*ends, 2000) for ends in [(300, 700), (10, 25), (300, 700), (70, 130)])
+    ]
+    data = jax.vmap(decays)(truths) + 5 * rng.normal(size=(2000, 64))
+
+    def fit(y):
+        return minimize(decay_misfit, jnp.array([y[0] / 2, 15, y[0] / 2, 90]), y, bounds=bounds)
+
+    res = jax.jit(jax.vmap(fit))(data)
+    assert res.success.all()
+    assert (res.fun <= jax.vmap(decay_misfit)(truths, data)).all()
+
+
+def mixed_quartic(x, eigenvalues, signs):
+    """Its Hessian at 0 has these eigenvalues. The Hartley transform makes each mix all unknowns."""
+    waves = jnp.fft.fft(x * signs, norm="ortho")
+    return eigenvalues @ (waves.real - waves.imag) ** 2 / 2 + (x @ x) ** 2 / 4
+
+
+@pytest.mark.parametrize(
+    ("n", "solve"),
+    [
+        (n, Way(b, "float64", jit))
+        for n in (100, 500, 10000)
+        for b, jit in [(None, True), ("hz", False)]
+    ]
+    + [(500, Way("hz", "float32", True))],
+    ids=str,
+)
+def test_a_strong_saddle_is_left(n, solve):
+    for seed, depth in enumerate([1, 10] * 10):
+        rng = np.random.default_rng(seed)
+        eigenvalues = np.r_[-depth, rng.uniform(0.5, 1.5, n - 1)].astype(solve.dtype)
+        res = solve(
+            mixed_quartic, np.zeros(n), eigenvalues, rng.choice([-1, 1], n).astype(solve.dtype)
+        )
+        assert (res.success, res.fun) == (True, pytest.approx(-(depth**2) / 4, rel=1e-4))
+
+
+@pytest.mark.parametrize("shift", [0, 1e3, 1e5, 1e7])
+@pytest.mark.parametrize(
+    "jac", [None, lambda x, s: optimize.rosen_der(x - s)], ids=["none", "exact"]
+)
+def test_differences_far_from_zero(shift, jac):
+    def fun(x, shift):
+        return optimize.rosen(x - shift) + 1
+
+    res = optimize.minimize(fun, shift + np.array([-1.2, 1]), shift, jaxcg.scipy_method, jac)
+    assert (res.success, res.flat, res.fun) == (True, False, pytest.approx(1, abs=1e-8))
+
+
+def in_units(x, scale, units, origin):
+    return scale * bumpy((x - origin) / units)
+
+
+UNIT_FREE = [(None, 12), (None, 150), ("hs+", 12), ("prp+", 150)]
+
+
+@pytest.mark.parametrize(("beta", "n"), UNIT_FREE)
+@pytest.mark.parametrize(("dtype", "widest"), [("float32", 70), ("float64", 900)])
+@settings(max_examples=12)
+@given(data=st.data())
+def test_the_units_of_f_change_nothing(beta, n, dtype, widest, data):
+    start = np.random.default_rng(data.draw(st.integers(0, 99))).normal(size=n)
+    scale = 2.0 ** data.draw(st.integers(-widest, widest))
+    same = np.ones(n, dtype), np.zeros(n, dtype)
+    plain, scaled = (
+        Way(beta, dtype, True)(in_units, start, np.asarray(s, dtype), *same) for s in (1, scale)
+    )
+    assert (plain.success, plain.flat) == (scaled.success, scaled.flat) == (True, False)
+    np.testing.assert_array_equal(scaled.x, plain.x)
+    assert (scaled.nfev, float(scaled.fun)) == (plain.nfev, float(plain.fun) * scale)
+    np.testing.assert_array_equal(np.float64(scaled.jac), np.float64(plain.jac) * scale)
+
+
+@pytest.mark.parametrize("n", [12, 150])
+@settings(max_examples=25)
+@given(
+    seed=st.integers(0, 999),
+    size=st.integers(-12, 12),
+    spread=st.integers(0, 4),
+    far=st.integers(0, 6),
+)
+def test_the_units_and_the_origin_of_x_change_no_verdict(n, seed, size, spread, far):
+    rng = np.random.default_rng(seed)
+    units = 10 ** (size + spread * rng.uniform(-0.5, 0.5, n))
+    origin, start = units * (10.0**far - 1) * rng.normal(size=n), rng.normal(size=n)
+    solve, one = Way(None, "float64", True), np.float64(1)
+    plain = solve(in_units, start, one, np.ones(n), np.zeros(n))
+    res = solve(in_units, origin + units * start, one, units, origin)
+    assert (res.success, res.flat) == (True, False)
+    np.testing.assert_allclose((res.x - origin) / units, plain.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["mhs", "ahybridm", "amdyn", "cg-descent", "conmin", "lbfgs"])
+def test_a_resumed_solve_keeps_its_scale(method):
+    evaluate, start = jax.jit(jax.value_and_grad(in_units)), np.cos(np.arange(12.0))
+    solve = functools.partial(
+        minimize, evaluate, start, (3e-7, 1.0, 0.0), jac=True, jit=False, method=method, gtol=0
+    )
+    np.testing.assert_array_equal(
+        solve(maxiter=4, state=solve(maxiter=4).state).x, solve(maxiter=8).x
+    )
+
+
+@pytest.mark.parametrize("maxfev", [4, 7, 15, 22, 23, 30])
+@pytest.mark.parametrize("beta", [None, "hz"])
+def test_resuming_in_short_calls_always_advances(beta, maxfev):
+    solve = functools.partial(
+        minimize, optimize.rosen, np.full(10, 0.9), jac=optimize.rosen_der, jit=False, maxfev=maxfev
+    )
+    res = solve(beta=beta)
+    for _ in range(2000):
+        if res.status != Status.MAX_EVALUATIONS:
+            break
+        before, res = res.nfev, solve(state=res.state)
+        assert res.nfev <= before + maxfev
+    assert res.fun < 1e-12
+    assert res.success or (maxfev < 12 and res.status == Status.PRECISION_LIMIT)
