@@ -117,7 +117,8 @@ class HostCheck:
     def act(self) -> None:
         """Take the steps that are due."""
         assert self._plan is not None
-        fixed, carry = (self._plan, self._solver.setup), (self._solver.state, self._check)
+        fixed = self._plan, self._solver.setup
+        carry: Any = self._solver.state, self._check
         for step, act in _check.steps(self._plan):
             if _check.is_due(step, carry):
                 carry = _on_host(act, fixed, carry, self._solver.gradient)

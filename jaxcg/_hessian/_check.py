@@ -22,14 +22,16 @@ from jaxcg._core import _ending, _noise, _step, _vectors
 from jaxcg._core._state import NO_LIMIT, Phase, Setup, State
 from jaxcg._core._status import Status, first_that_holds
 from jaxcg._core._vectors import Tree
-from jaxcg._hessian import _model, _rows, _truncated, _verdict
-from jaxcg._hessian._model import Centre, Side
-from jaxcg._hessian._truncated import Budget, Stage
+from jaxcg._hessian import _check_dense, _check_model, _check_truncated, _verdict
+from jaxcg._hessian._check_model import Centre, Side
+from jaxcg._hessian._check_truncated import Budget, Stage
 from jaxcg._hessian._verdict import Verdict
 
 _FEW_ROWS = 16  # A truncated check takes about as many products.
 _TRIFLE = 1e6  # Numbers computed in all the products: about a millisecond.
-_SHARE = 16  # The Newton step may take one more product for so many evaluations of the descent.
+_SHARE = (
+    16  # Each of its two solves may take one more product for so many evaluations of the descent.
+)
 _ENOUGH_FOR_FORWARD = 1e-12  # With a gradient this accurate, forward differences keep six digits.
 
 
@@ -87,8 +89,8 @@ class Check(NamedTuple):
     """A check under way, and what the last one found."""
 
     next_step: Array
-    dense: _rows.Rows | None
-    truncated: _truncated.Products | None
+    dense: _check_dense.Rows | None
+    truncated: _check_truncated.Products | None
     is_dense: Array
     budget: Budget
     allowance: Array  # The evaluations that this call began with.
@@ -110,8 +112,8 @@ def start(plan: Plan, setup: Setup, state: State) -> Carry:
     zero, count, allowance = jnp.zeros_like(f), jnp.int32(0), setup.limits.nfev - state.iterate.nfev
     check = Check(
         next_step=jnp.int32(Step.OPEN),
-        dense=None if plan.rows is None else _rows.empty(x, f),
-        truncated=_truncated.empty(x, f) if plan.may_truncate else None,
+        dense=None if plan.rows is None else _check_dense.empty(x, f),
+        truncated=_check_truncated.empty(x, f) if plan.may_truncate else None,
         is_dense=no,
         budget=Budget(count, count),
         allowance=allowance,
@@ -122,7 +124,7 @@ def start(plan: Plan, setup: Setup, state: State) -> Carry:
         has_ahead=no,
         verdict=_verdict.before_any(state.iterate),
     )
-    cheapest = min(plan.rows or NO_LIMIT, _truncated.SCALINGS + 2)
+    cheapest = min(plan.rows or NO_LIMIT, _check_truncated.SCALINGS + 2)
     assert state.trigger is not None
     trigger = state.trigger._replace(is_enabled=_products(plan, allowance - 2) >= cheapest)
     return state._replace(trigger=trigger), check
@@ -156,13 +158,16 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     is_dense = jnp.bool_(not plan.may_truncate)
     if plan.rows is not None and plan.may_truncate:
         is_dense = (plan.rows <= most) & (plan.is_cheap | (iterate.nfev >= 2 * plan.rows))
-    spare = most - _truncated.SCALINGS
-    saddle = jnp.minimum(_truncated.saddle_products(_vectors.real_size(iterate.x)), spare * 2 // 3)
-    fewest = jnp.minimum(_truncated.FEWEST_NEWTON, spare - saddle)
+    spare = most - _check_truncated.SCALINGS
+    saddle = jnp.minimum(
+        _check_truncated.saddle_products(_vectors.real_size(iterate.x)), spare * 2 // 3
+    )
+    fewest = jnp.minimum(_check_truncated.FEWEST_NEWTON, spare - saddle)
     earned = (iterate.nfev - check.verdict.nfev) // _SHARE
-    newton = jnp.minimum(fewest + earned, left - _truncated.SCALINGS - saddle)
+    newton = jnp.minimum(fewest + earned, left - _check_truncated.SCALINGS - saddle)
     has_room = jnp.where(is_dense, (plan.rows or 0) <= left, newton >= fewest)
 
+    saddle = jnp.clip(left - _check_truncated.SCALINGS - newton, 0, saddle + earned)
     check = check._replace(
         is_dense=is_dense,
         budget=Budget(newton, saddle),
@@ -172,11 +177,11 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     )
     if check.dense is not None:
         check = check._replace(
-            dense=_rows.begin(centre, check.dense, plan.gradient_error, jnp.int32(0))
+            dense=_check_dense.begin(centre, check.dense, plan.gradient_error, jnp.int32(0))
         )
     if check.truncated is not None:
         share = plan.gradient_error ** (1 / (plan.sides + 1))
-        check = check._replace(truncated=_truncated.begin(centre, share))
+        check = check._replace(truncated=_check_truncated.begin(centre, share))
     # The check's steps overwrite the direction, so what it predicted is kept for the verdict.
     search = state.search._replace(negligible=_ending.predicted_decrease(iterate))
     check = check._replace(next_step=_step_for_next_product(check))
@@ -192,7 +197,7 @@ def _step_for_next_product(check: Check) -> Array:
         cases.append((check.is_dense, jnp.where(is_done, Step.CLOSE.value, Step.AIM.value)))
     if check.truncated is not None:
         cases.append((check.truncated.stage == Stage.DONE.value, Step.CLOSE))
-        cases.append((_truncated.needs_new_vector(check.truncated), Step.DRAW))
+        cases.append((_check_truncated.needs_new_vector(check.truncated), Step.DRAW))
     return first_that_holds(*cases, otherwise=Step.AIM)
 
 
@@ -212,7 +217,7 @@ def absorb(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
         noise=jnp.maximum(centre.noise, _noise.noise(iterate.progress, iterate.f, setup.eps))
     )
     sides = (side, None) if check.ahead is None else (check.ahead, side)
-    found = _model.difference(rough, h, *sides)
+    found = _check_model.difference(rough, h, *sides)
     is_centred, zero = setup.space.shift_for(iterate.x, h)[1], jnp.zeros_like(iterate.f)
     found = _vectors.where(is_centred, found, found._replace(asymmetry=zero, truncation=zero))
 
@@ -226,7 +231,7 @@ def absorb(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
 
 
 def _with_product(
-    plan: Plan, setup: Setup, state: State, check: Check, found: _model.Difference
+    plan: Plan, setup: Setup, state: State, check: Check, found: _check_model.Difference
 ) -> Check:
     centre, iterate, dense, now = (
         _centre(setup, state, check),
@@ -237,14 +242,14 @@ def _with_product(
     if dense is not None:
         left = _products(plan, setup.limits.nfev - iterate.nfev)
         may_retry = left >= len(dense.matrix) - dense.number
-        dense = _rows.absorb(centre, dense, found, plan.gradient_error, may_retry)
+        dense = _check_dense.absorb(centre, dense, found, plan.gradient_error, may_retry)
     if now is not None:
-        error = _truncated.error(now, plan.gradient_error)
+        error = _check_truncated.error(now, plan.gradient_error)
         enough = _verdict.most_to_pass(setup, iterate, centre)
         now = _vectors.where(
             now.stage == Stage.SCALING.value,
-            _truncated.absorb_scaling(centre, now, found, plan.sides, plan.gradient_error),
-            _truncated.absorb_step(centre, now, found, error, check.budget, enough),
+            _check_truncated.absorb_scaling(centre, now, found, plan.sides, plan.gradient_error),
+            _check_truncated.absorb_step(centre, now, found, error, check.budget, enough),
         )
     return check._replace(dense=dense, truncated=now)
 
@@ -253,7 +258,7 @@ def draw(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     """Give the truncated check a new vector."""
     (_, setup), (state, check) = fixed, carry
     assert check.truncated is not None
-    truncated = _truncated.with_new_vector(_centre(setup, state, check), check.truncated)
+    truncated = _check_truncated.with_new_vector(_centre(setup, state, check), check.truncated)
     return state, check._replace(truncated=truncated, next_step=jnp.int32(Step.AIM))
 
 
@@ -261,7 +266,7 @@ def aim(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     """Name the next probe, as a step of 1 along the solver's direction."""
     (_, setup), (state, check) = fixed, carry
     if check.truncated is not None:
-        truncated = _truncated.with_length(_centre(setup, state, check), check.truncated)
+        truncated = _check_truncated.with_length(_centre(setup, state, check), check.truncated)
         check = check._replace(truncated=truncated)
     iterate, h = state.iterate, _half_step(setup, state, check)
     d = _vectors.scale(jnp.where(check.has_ahead, -1, 1), h)
@@ -276,7 +281,7 @@ def aim(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
 def _half_step(setup: Setup, state: State, check: Check) -> Tree:
     steps = []
     if check.dense is not None:
-        steps.append(_rows.step(_centre(setup, state, check), check.dense))
+        steps.append(_check_dense.step(_centre(setup, state, check), check.dense))
     if check.truncated is not None:
         steps.append(_vectors.scale(check.truncated.length, check.truncated.vector))
     return _vectors.where(check.is_dense, steps[0], steps[-1])
@@ -287,9 +292,9 @@ def close(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     (plan, setup), (state, check) = fixed, carry
     centre, models = _centre(setup, state, check), []
     if check.dense is not None:
-        models.append(_rows.model(centre, check.dense.matrix, plan.gradient_error))
+        models.append(_check_dense.model(centre, check.dense.matrix, plan.gradient_error))
     if check.truncated is not None:
-        models.append(_truncated.model(check.truncated))
+        models.append(_check_truncated.model(check.truncated))
     model = _vectors.where(check.is_dense, models[0], models[-1])
     state, verdict = _verdict.judge(
         setup, state, check.verdict, centre, model, state.iterate.nfev - check.opened_at
@@ -301,7 +306,7 @@ def with_hessian(fixed: Fixed, carry: Carry, hessian: Array) -> Carry:
     """Take the user's Hessian, in the units of f, in place of all the probes of an open check."""
     (_, setup), (state, check) = fixed, carry
     assert check.dense is not None
-    matrix = _rows.free_part(_centre(setup, state, check), hessian * state.iterate.f_scale)
+    matrix = _check_dense.free_part(_centre(setup, state, check), hessian * state.iterate.f_scale)
     check = check._replace(dense=check.dense._replace(matrix=matrix), is_dense=jnp.bool_(True))
     state = state._replace(phase=jnp.int32(Phase.CHECK))  # Even if `maxfev` had no room for probes.
     return state, check._replace(next_step=jnp.int32(Step.CLOSE))

@@ -3,6 +3,8 @@
 docs/stopping.md states these criteria in formulas, under the same names.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ from jaxcg._core._products import finite_or
 from jaxcg._core._state import Iteration, Phase, Setup, State
 from jaxcg._core._status import Status, any_holds, first_that_holds
 from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
-from jaxcg._hessian._model import Centre, QuadraticModel, relative_change
+from jaxcg._hessian._check_model import Centre, QuadraticModel, relative_change
 from jaxcg.directions import SearchDirection
 
 _DETERMINED = 0.01  # An unknown that can change by more than this, unnoticed, has no two digits.
@@ -29,7 +31,7 @@ class Verdict(NamedTuple):
     f_scale: Array
     value: Array
     newton_decrement: Array
-    went_down: Array  # Whether the search after it was along negative curvature.
+    was_saddle: Array
     nfev: Array
     checks: Array  # In this call.
     is_flat: Array
@@ -53,82 +55,148 @@ def most_to_pass(setup: Setup, iterate: Iteration, centre: Centre) -> Array:
     return jnp.where(_ending.has_vanished(setup, iterate), jnp.inf, small)
 
 
+@dataclass(frozen=True)
+class _Criteria:
+    """The questions that are asked of one iterate."""
+
+    setup: Setup
+    iterate: Iteration
+    centre: Centre
+    model: QuadraticModel
+    predicted: Array  # The decrease that the solver's own next search predicted.
+    last: Verdict
+
+    @cached_property
+    def slope_terms(self) -> Array:
+        return sensitivity(self.centre, self.centre.x)
+
+    @cached_property
+    def decrement(self) -> Array:
+        """Where H is not finite, it is taken to change f by its own size over that of x."""
+        slope, found = sensitivity(self.centre, self.centre.sizes), self.model.newton_decrement
+        guess = jnp.fmax(self.predicted, slope / (2 * abs(self.iterate.f)) * slope)
+        return jnp.where(jnp.isnan(found), guess, found)
+
+    @cached_property
+    def is_settled(self) -> Array:
+        """Whether f has vanished, and a Newton step would not change x."""
+        change = relative_change(self.model.newton_step, self.centre.sizes)
+        is_still = (change <= _ending.settled(self.setup)) & ~jnp.isnan(self.model.newton_decrement)
+        return is_still & _ending.has_vanished(self.setup, self.iterate)
+
+    @cached_property
+    def is_converged(self) -> Array:
+        """A Newton step would gain nothing that can be seen or is wanted."""
+        nothing = self.centre.noise + _ending.unwanted_decrease(self.iterate)
+        return (self.decrement <= nothing) | self.is_settled
+
+    @cached_property
+    def is_close(self) -> Array:
+        """It would change only the last half of the digits of f."""
+        half = self.setup.eps**0.5 * (abs(self.iterate.f) + self.slope_terms)
+        return self.is_converged | (self.decrement <= half)
+
+    @cached_property
+    def is_saddle(self) -> Array:
+        """Not where f is noisy: so is its curvature, and a search would find only lucky values."""
+        is_smooth = self.centre.measured_noise == 0
+        return self.is_close & (self.model.lowest_curvature < 0) & is_smooth
+
+    @cached_property
+    def is_stuck(self) -> Array:
+        """Since the last check, f has not fallen and the decrement has not halved."""
+        last, centre = self.last, self.centre
+        ratio = self.iterate.f_scale / last.f_scale
+        has_fallen = last.value * ratio - centre.f > centre.noise + centre.measured_noise
+        has_halved = self.decrement < last.newton_decrement * ratio / 2
+        return ~has_fallen & ~has_halved & (last.was_saddle | ~self.is_saddle)
+
+    @cached_property
+    def is_flat(self) -> Array:
+        """Some curvature is unresolved, or a Newton step would change x much and f little."""
+        moves_far = (
+            relative_change(self.model.newton_step, self.centre.generous_sizes) > _DETERMINED
+        )
+        gains_little = self.is_close | (self.decrement <= _DETERMINED * abs(self.iterate.f))
+        return self.model.is_flat | (moves_far & gains_little)
+
+    @cached_property
+    def is_level(self) -> Array:
+        """No direction that the check left unresolved can hide much of a slope.
+
+        Along a fall without end Σ|gᵢxᵢ| is about |f|, and in a narrow valley it is far more.
+        """
+        f, is_resolved = self.iterate.f, self.model.is_complete & ~self.is_flat
+        is_zero = ((f >= 0) & (f <= self.centre.noise)) | self.is_settled
+        return is_resolved | is_zero | (2 * self.slope_terms <= abs(f))
+
+    @cached_property
+    def began_on_a_floor(self) -> Array:
+        """Whether x has not moved, and f and g are only the rounding of terms that cancel."""
+        centre, eps = self.centre, self.setup.eps
+        moved = relative_change(_vectors.subtract(centre.x, centre.start), centre.sizes)
+        values = abs(self.iterate.progress.start_value) + abs(centre.f)
+        is_rounding = (
+            values + sensitivity(centre, centre.sizes) <= FEW_ROUNDINGS * eps * self.model.stiffness
+        )
+        return self.is_flat & (moved <= eps**0.5) & is_rounding
+
+    @property
+    def is_minimum(self) -> Array:
+        has_arrived = (self.is_converged & ~self.is_saddle) | (self.is_stuck & self.is_close)
+        is_credible = self.is_level | _ending.has_vanished(self.setup, self.iterate)
+        return (has_arrived & is_credible) | (self.began_on_a_floor & ~self.is_saddle)
+
+    @property
+    def is_unbounded(self) -> Array:
+        """Rounding x has stopped a fall that dwarfs the start, and the slope has not eased."""
+        start = abs(self.iterate.progress.start_value)
+        is_far_below = self.setup.eps**0.5 * _ending.fall(self.iterate) > start
+        return is_far_below & self.is_flat & ~self.is_level & (self.is_stuck | self.is_converged)
+
+
 def judge(
     setup: Setup, state: State, last: Verdict, centre: Centre, model: QuadraticModel, cost: Array
 ) -> tuple[State, Verdict]:
     """End the solve, or begin a search along the Newton step or down the negative curvature."""
-    iterate, trigger, eps = state.iterate, state.trigger, setup.eps
+    iterate, progress, trigger = state.iterate, state.iterate.progress, state.trigger
     assert trigger is not None
-    f, fall, noise = iterate.f, _ending.fall(iterate), centre.noise
-    slope_terms = sensitivity(centre, centre.x)
-    # With no finite Hessian, the solve's own prediction has to do.
-    is_known = ~jnp.isnan(model.newton_decrement)
-    decrement = jnp.where(is_known, model.newton_decrement, state.search.negligible)
+    found = _Criteria(setup, iterate, centre, model, state.search.negligible, last)
+    searching = _search_from(setup, state, centre, model, found.is_saddle)
 
-    # 1. Nothing is left to gain.
-    is_zero = _ending.has_vanished(setup, iterate)
-    is_settled = is_known & (
-        relative_change(model.newton_step, centre.sizes) <= _ending.settled(setup)
-    )
-    is_converged = (decrement <= noise + _ending.unwanted_decrease(iterate)) | (
-        is_zero & is_settled
-    )
-    # 2. Or the search after the last check gained nothing, and little was promised.
-    is_small = is_converged | (decrement <= eps**0.5 * (abs(f) + slope_terms))
-    # Where f is noisy, so is its curvature, and a search would only find lucky values.
-    goes_down = (model.lowest_curvature < 0) & is_small & (trigger.measured_noise == 0)
-    is_stuck = ~(
-        last.value * (ratio := iterate.f_scale / last.f_scale) - f > noise + trigger.measured_noise
-    )
-    is_stuck &= ~(decrement < last.newton_decrement * ratio / 2) & (last.went_down | ~goes_down)
-
-    drifts = relative_change(model.newton_step, centre.generous_sizes) > _DETERMINED
-    is_flat = model.is_flat | (drifts & (is_small | (decrement <= _DETERMINED * abs(f))))
-
-    # 3. And no direction that the check left unresolved can hide a slope.
-    is_level = (2 * slope_terms <= abs(f)) | ((f >= 0) & (f <= noise))
-    is_trusted = (model.is_complete & ~is_flat) | is_level | (is_zero & is_settled)
-    is_flat |= ~is_trusted
-    succeeds = ((is_converged & ~goes_down) | (is_stuck & is_small)) & (is_trusted | is_zero)
-    succeeds |= is_flat & ~goes_down & _began_at_zero(setup, iterate, centre, model)
-    runs_away = ~is_level & (eps**0.5 * fall > abs(iterate.progress.start_value)) & is_flat
-
-    searching = _search_from(setup, state, centre, model, goes_down, is_known)
-    progress = iterate.progress
-    # While searches fail, `_noise` has yet to say why.
-    fails = is_stuck & ((progress.failed_searches == 0) | progress.has_given_up)
+    # While searches are failing, `_noise` has yet to say why.
+    fails = found.is_stuck & ((progress.failed_searches == 0) | progress.has_given_up)
     fails |= ~(searching.iterate.direction.slope < 0)
     reasons: list[tuple[Array, int | Array]] = [
-        (succeeds & (state.report.norm <= setup.limits.gtol), Status.CONVERGED),
-        (succeeds, Status.CONVERGED_TO_ROUNDING),
-        ((is_stuck | is_converged) & runs_away, Status.UNBOUNDED),
+        (found.is_minimum & (state.report.norm <= setup.limits.gtol), Status.CONVERGED),
+        (found.is_minimum, Status.CONVERGED_TO_ROUNDING),
+        (found.is_unbounded, Status.UNBOUNDED),
         (fails & progress.has_given_up, progress.failure),
         (fails, Status.PRECISION_LIMIT),
         (iterate.nit >= setup.limits.nit, Status.MAX_ITERATIONS),
         (_step.evaluations_left(setup, iterate) <= 0, Status.MAX_EVALUATIONS),
     ]
     ends = any_holds(reasons)
-    # The next check waits until the decrease that this one found has all but been made.
-    threshold = jnp.maximum(_ending.unwanted_decrease(iterate), eps**0.5 * decrement)
-    wait = jnp.where(last.checks < _FREE_CHECKS, 0, cost)
+    trigger = trigger._replace(
+        # The next check waits until the decrease that this one found has all but been made.
+        threshold=jnp.maximum(_ending.unwanted_decrease(iterate), setup.eps**0.5 * found.decrement),
+        earliest=iterate.nfev + jnp.where(last.checks < _FREE_CHECKS, 0, cost),
+    )
     state = searching._replace(
         search=searching.search._replace(step=jnp.where(ends, 0, searching.search.step)),
         phase=jnp.where(ends, jnp.int32(Phase.DONE), Phase.SEARCH.value),
         status=first_that_holds(*reasons, otherwise=state.status),
-        trigger=trigger._replace(threshold=threshold, earliest=iterate.nfev + wait),
+        trigger=trigger,
     )
     return state, Verdict(
-        iterate.f_scale, f, decrement, goes_down, iterate.nfev, last.checks + 1, is_flat & ends
+        f_scale=iterate.f_scale,
+        value=iterate.f,
+        newton_decrement=found.decrement,
+        was_saddle=found.is_saddle,
+        nfev=iterate.nfev,
+        checks=last.checks + 1,
+        is_flat=ends & (found.is_flat | (found.is_minimum & ~found.is_level)),
     )
-
-
-def _began_at_zero(
-    setup: Setup, iterate: Iteration, centre: Centre, model: QuadraticModel
-) -> Array:
-    """Whether x has not moved, and f and g are only the rounding of terms that cancel."""
-    moved = relative_change(_vectors.subtract(centre.x, centre.start), centre.sizes)
-    largest = abs(iterate.progress.start_value) + abs(iterate.f) + sensitivity(centre, centre.sizes)
-    return (moved <= setup.eps**0.5) & (largest <= FEW_ROUNDINGS * setup.eps * model.stiffness)
 
 
 def _search_from(
@@ -136,23 +204,23 @@ def _search_from(
     state: State,
     centre: Centre,
     model: QuadraticModel,
-    goes_down: Array,
-    is_known: Array,
+    is_saddle: Array,
 ) -> State:
     """The state at the first trial along the Newton step, or along the negative curvature."""
     iterate, g = state.iterate, centre.free(centre.g)
-    d = _vectors.where(goes_down, _downhill(centre, model.lowest_direction), model.newton_step)
+    is_known = ~jnp.isnan(model.newton_decrement)
+    d = _vectors.where(is_saddle, _downhill(centre, model.lowest_direction), model.newton_step)
     d = setup.space.feasible(centre.x, centre.g, _vectors.where(is_known, d, _vectors.scale(-1, g)))
     radius = _step.TRUSTED_SHARE / relative_change(d, centre.sizes).astype(iterate.f.dtype)
     # At a saddle the slope is 0, so the search is given that of the model's chord.
     to_zero = jnp.where(iterate.f == 0, jnp.inf, jnp.sqrt(abs(iterate.f / model.lowest_curvature)))
     descent = jnp.fmin(radius, to_zero)
     slope = _vectors.dot(g, d).astype(iterate.f.dtype)
-    slope += jnp.where(goes_down, model.lowest_curvature * descent / 2, 0)
-    first_step = jnp.where(goes_down, descent, jnp.where(is_known, 1, radius))
+    slope += jnp.where(is_saddle, model.lowest_curvature * descent / 2, 0)
+    first_step = jnp.where(is_saddle, descent, jnp.where(is_known, 1, radius))
 
     # Rules for the next first trial expect a direction that falls as steeply as the gradient does.
-    factor = jnp.where(goes_down | ~(iterate.gg > 0), first_step, finite_or(iterate.gg / -slope, 1))
+    factor = jnp.where(is_saddle | ~(iterate.gg > 0), first_step, finite_or(iterate.gg / -slope, 1))
     d = _vectors.scale(factor, d)
     scaled = setup.precondition.scale_step(d)
     iterate = iterate._replace(

@@ -18,8 +18,8 @@ from jax import Array
 from jaxcg._core import _vectors
 from jaxcg._core._status import first_that_holds
 from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
-from jaxcg._hessian import _model, _scaling
-from jaxcg._hessian._model import Centre, Difference, QuadraticModel
+from jaxcg._hessian import _check_model, _scaling
+from jaxcg._hessian._check_model import Centre, Difference, QuadraticModel
 
 SCALINGS = 3  # Each halves the orders of magnitude by which the scales are wrong.
 FEWEST_NEWTON = 3  # Products that the Newton step may take, however short the solve.
@@ -65,10 +65,9 @@ class Products(NamedTuple):
 
 
 def saddle_products(size: int) -> int:
-    """Enough to meet an eigenvalue of −0.3 when the others lie in [0.2, 3].
+    """Enough to meet a negative eigenvalue as large as the mean of the others.
 
-    A Chebyshev polynomial then doubles its part, which begins as 1/√n of the whole, in each
-    product.
+    Each product then doubles its part of the residual, which begins as 1/√n of the whole.
     """
     return math.ceil(math.log2(size) / 2) + 5
 
@@ -97,7 +96,7 @@ def absorb_scaling(
 ) -> Products:
     """Improve the diagonal, and the length of the differences."""
     rounding = gradient_error / now.share
-    factor = jnp.minimum(_model.shortening(found.truncation, rounding, order), 1)
+    factor = jnp.minimum(_check_model.shortening(found.truncation, rounding, order), 1)
     product = _vectors.scale(1 / now.length, found.product)
     estimate = _scaling.update_inverse_diagonal(now.inverse_diagonal, now.vector, product)
     is_last = now.count + 1 == SCALINGS
@@ -201,7 +200,7 @@ def with_length(centre: Centre, now: Products) -> Products:
     )
     square = _vectors.sums(terms)[0].astype(now.rz.dtype)
     widths = centre.space.widths(centre.generous_sizes, _LONGEST_STEP)
-    longest = _LONGEST_STEP / _model.relative_change(now.vector, widths).astype(square.dtype)
+    longest = _LONGEST_STEP / _check_model.relative_change(now.vector, widths).astype(square.dtype)
     length = jnp.fmin(now.share * jnp.sqrt(now.stiffness) / jnp.sqrt(square), longest)
     return now._replace(
         length=jnp.where((length > 0) & (length < jnp.inf), length, 1), square=square

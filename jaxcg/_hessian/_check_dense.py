@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxcg._core import _vectors
 from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
-from jaxcg._hessian import _model, _scaling
-from jaxcg._hessian._model import Centre, Difference, QuadraticModel
+from jaxcg._hessian import _check_model, _scaling
+from jaxcg._hessian._check_model import Centre, Difference, QuadraticModel
 from jaxcg._xla import _reductions
 
 _MOST_RETRIES = 3  # Each cuts the exponent of a step's error to a third.
@@ -67,39 +67,38 @@ def absorb(
     row = jnp.where(is_worse, lax.dynamic_index_in_dim(rows.matrix, index, keepdims=False), row)
     rows = rows._replace(matrix=lax.dynamic_update_index_in_dim(rows.matrix, row, index, 0))
 
-    length = _better_length(centre, rows, found, gradient_error)
-    # A step that was too long, or not finite, may be tried in any way after that.
-    truncation = jnp.where(length < rows.length, jnp.fmin(found.truncation, 1e30), jnp.inf)
-    again = rows._replace(length=length, retries=rows.retries + 1, last_truncation=truncation)
-    retries = may_retry & ~is_worse & (rows.retries < _MOST_RETRIES) & (length != rows.length)
-    return _vectors.where(retries, again, begin(centre, rows, gradient_error, rows.number + 1))
+    # If that noise hides all of the curvature from the values, it may be all that the gradient
+    # shows.
+    is_drowned = is_worse & (rows.last_truncation > 1)
+    is_drowned |= (rows.retries == 0) & (
+        abs(found.curvature) < centre.measured_noise * gradient_error ** (1 / 6)
+    )
+    longest = _exact(centre, index, _IN_NOISE * _fitting(centre, index, centre.sizes, _IN_NOISE))
+    length = jnp.where(is_drowned, longest, _better_length(centre, rows, found, gradient_error))
+
+    again = rows._replace(
+        length=length,
+        retries=jnp.where(is_drowned, _MOST_RETRIES, rows.retries + 1),
+        last_truncation=jnp.where(length < rows.length, jnp.fmin(found.truncation, 1e30), jnp.inf),
+    )
+    is_free = _entry(step(centre, rows), index, centre) != 0
+    is_wanted = is_drowned | (~is_worse & (rows.retries < _MOST_RETRIES) & (length != rows.length))
+    following = begin(centre, rows, gradient_error, rows.number + 1)
+    return _vectors.where(is_wanted & is_free & may_retry, again, following)
 
 
 def _better_length(centre: Centre, rows: Rows, found: Difference, gradient_error: float) -> Array:
     share, index = gradient_error ** (1 / 3), rows.number
     magnitude = abs(_entry(centre.x, index, centre))
     rounding = jnp.maximum(gradient_error * magnitude / rows.length, share**2)
-    shorter = rows.length * jnp.minimum(_model.shortening(found.truncation, rounding, 2), 1)
+    shorter = rows.length * jnp.minimum(_check_model.shortening(found.truncation, rounding, 2), 1)
 
     # Minuit's step is a share of the width √(|f|/Hᵢᵢ). One that is far shorter than that may be
     # lost in rounding. As a constant in f would mislead it, it may grow only to that share of 1.
     by_width = share * rows.length * jnp.sqrt(abs(centre.f / found.curvature))
     is_lost = abs(found.curvature) <= share**2 * gradient_error**0.5 * abs(centre.f)
-    longer = jnp.where(
-        is_lost,
-        jnp.fmin(by_width, share * _fitting(centre, index, _scaling.ones(centre.x), share)),
-        0,
-    )
-    # Where a search has measured noise in f, the gradient is noisy too, and may be all that
-    # changed.
-    is_drowned = abs(found.curvature) < centre.measured_noise * share**0.5
-    longer = jnp.maximum(
-        longer,
-        jnp.where(is_drowned, _IN_NOISE * _fitting(centre, index, centre.sizes, _IN_NOISE), 0),
-    )
-
-    is_free = _entry(step(centre, rows), index, centre) != 0
-    grows = is_free & (rows.retries == 0) & (longer > FEW_ROUNDINGS * rows.length)
+    longer = jnp.fmin(by_width, share * _fitting(centre, index, _scaling.ones(centre.x), share))
+    grows = is_lost & (rows.retries == 0) & (longer > FEW_ROUNDINGS * rows.length)
     return _exact(centre, index, jnp.where(grows, longer, shorter))
 
 
