@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -15,33 +16,60 @@ from benchmarks import _common
 from benchmarks._solvers import optax_lbfgs, ours
 
 SIZE = 10_000
-FIRST_CALLS = {
-    'beta="hz"': (partial(ours, beta="hz"), 1e-6, SIZE),
-    "the default, n = 10000": (ours, None, SIZE),
-    "the default, n = 100": (ours, None, 100),
-    "optax.lbfgs": (optax_lbfgs, 1e-6, SIZE),
+SOLVERS = {
+    "optax.lbfgs": (optax_lbfgs, 1e-6),
+    'beta="hz", gtol=1e-6': (partial(ours, beta="hz"), 1e-6),
+    'beta="hz"': (partial(ours, beta="hz"), None),
+    "the default": (ours, None),
 }
 
 
-def first_call(label: str) -> None:
+def rosenbrock(n: int) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
+    """An objective that compiles quickly, and its start."""
+    problem = jaxcg.problems.get("ext_rosenbrock", n)
+    return problem.fun, problem.x0
+
+
+def layers(count: int, width: int = 16) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
+    """The loss of a network whose layers are written out, so that it is slow to compile."""
+    rng = np.random.default_rng(0)
+    inputs, targets = rng.normal(size=(2, 32, width))
+
+    def loss(x: jax.Array) -> jax.Array:
+        signal = inputs
+        for weights in x.reshape(count, width, width):
+            signal = signal + jax.nn.gelu(jax.nn.standardize(signal) @ weights)
+        return jnp.mean((signal - targets) ** 2)
+
+    return loss, jnp.asarray(rng.normal(size=count * width**2) / width)
+
+
+OBJECTIVES = {
+    "n = 10": partial(rosenbrock, 10),
+    "n = 100": partial(rosenbrock, 100),
+    "n = 10000": partial(rosenbrock, SIZE),
+    "30 layers": partial(layers, 30),
+}
+
+
+def first_call(solver: str, objective: str) -> None:
     """Print the time to trace and compile, in a process that has compiled no solve."""
     jax.config.update("jax_enable_x64", True)
-    solver, gtol, n = FIRST_CALLS[label]
-    problem = jaxcg.problems.get("ext_rosenbrock", n)
+    (solve, gtol), (fun, x0) = SOLVERS[solver], OBJECTIVES[objective]()
     began = time.perf_counter()
-    jax.jit(lambda x0: solver(problem.fun, x0, gtol, 20_000)).lower(problem.x0).compile()
+    jax.jit(lambda x0: solve(fun, x0, gtol, 20_000)).lower(x0).compile()
     print(time.perf_counter() - began)
 
 
-def first_calls() -> list[list[object]]:
-    """The least of five times for each, taken in turns."""
+def first_calls(objective: str, rounds: int) -> list[object]:
+    """A row: optax's least time, and the others' over that. They are taken in turns."""
 
-    def in_new_process(label: str) -> float:
-        program = f"from benchmarks.calls import first_call; first_call({label!r})"
+    def in_new_process(solver: str) -> float:
+        program = f"from benchmarks.calls import first_call; first_call({solver!r}, {objective!r})"
         return float(subprocess.check_output([sys.executable, "-c", program]))
 
-    rounds = [[in_new_process(label) for label in FIRST_CALLS] for _ in range(5)]
-    return [[label, best] for label, best in zip(FIRST_CALLS, np.min(rounds, 0), strict=True)]
+    peer, *others = np.min([[*map(in_new_process, SOLVERS)] for _ in range(rounds)], 0)
+    return [objective, f"{peer:.1f} s", *(seconds / peer for seconds in others)]
 
 
 def repeated_call() -> list[list[object]]:
@@ -90,10 +118,14 @@ def through_scipy(n: int) -> list[list[object]]:
 
 def main() -> None:
     """Print the tables."""
-    options = _common.parser(__doc__).parse_args()
+    parser = _common.parser(__doc__)
+    parser.add_argument("--rounds", type=int, default=2, help="of each first call")
+    options = parser.parse_args()
     _common.begin(options)
     if not options.quick:
-        _common.table(["first call", "s"], first_calls())
+        _common.table(
+            ["first call", *SOLVERS], (first_calls(o, options.rounds) for o in OBJECTIVES)
+        )
         _common.table(["repeated call", "ms"], repeated_call())
     header = ["through SciPy", "in place of", "our speed", "our evaluations", "its evaluations"]
     _common.table(header, through_scipy(10 if options.quick else SIZE))

@@ -23,7 +23,7 @@ def measure(problem: problems.Problem) -> list[object] | None:
         return None
     rounds = max(1, min(7, int(0.2 / seconds)))
     (_, seconds), (res, without) = _common.in_turns(given, program(), rounds=rounds)
-    counts = int(first.nfev), int(res.nfev), int(res.nhev)
+    counts = int(first.nfev), int(res.nfev)
     return [problem.name, *counts, "yes" if res.success else "NO", without / seconds]
 
 
@@ -38,7 +38,7 @@ def main() -> None:
     for name in names[:: options.every]:
         rows += filter(None, [measure(problems.get(name, n))])
         jax.clear_caches()
-    header = ["problem", "evaluations with gtol", "without", "products", "succeeds", "time"]
+    header = ["problem", "evaluations with gtol", "without", "succeeds", "time"]
     _common.table(header, rows)
     ratios = [row[-1] for row in rows]
     print(f"Mean {statistics.geometric_mean(ratios):.2f}; worst {max(ratios):.2f}.")

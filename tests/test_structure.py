@@ -71,11 +71,12 @@ def test_gathering_scalars_into_kernels_changes_no_state(name):
     setup = Options(jaxcg.methods.METHODS[name], gtol=1e-6).setup(x0)
     state, plain = _advance.start(setup, x0), jax.jit(_advance.advance)
     while state.is_running:
-        seen = evaluate(_advance.point(setup, state))
+        value, gradient = evaluate(_advance.point(setup, state))
+        seen = value, _advance.scaled(setup, state, gradient)
         state, expected = (advance(setup, state, *seen) for advance in (_schedule.advance, plain))
         chex.assert_trees_all_close(state, expected, rtol=1e-6, atol=1e-12)
     assert state.status == jaxcg.Status.CONVERGED
-    chex.assert_trees_all_equal(_schedule.advance(setup, state, *seen).at, state.at)
+    chex.assert_trees_all_equal(_schedule.advance(setup, state, *seen).iterate, state.iterate)
 
 
 @pytest.mark.parametrize("devices", DEVICES)

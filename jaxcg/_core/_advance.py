@@ -79,9 +79,11 @@ def observe(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
     seen = Point(search.step, value.astype(iterate.f.dtype) * iterate.f_scale, slope)
     tried = _search.take_trial(setup.policy, _step.line(setup, iterate), search, seen, chord_slope)
     is_trial = state.is_in(Phase.SEARCH)
+    # A probe stays named until the check has acted, so that a lane of a batch can wait for that.
+    otherwise = jnp.where(state.is_descending, 0, search.step)
     return state._replace(
         search=tried._replace(
-            step=jnp.where(is_trial, tried.step, 0),
+            step=jnp.where(is_trial, tried.step, otherwise),
             best=_vectors.where(is_trial, tried.best, seen),
             is_interpolated=is_trial & tried.is_interpolated,
             has_ended=~is_trial | tried.has_ended,

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcg import _results
 from jaxcg._arguments._objective import Evaluation
 from jaxcg._core import _advance, _stopping, _vectors
-from jaxcg._core._state import Phase, Setup, State
+from jaxcg._core._state import Setup, State
 from jaxcg._frontends._progress import Bar
 from jaxcg._hessian._check import Check, Plan
 from jaxcg._results import History, Iterate
@@ -58,7 +58,7 @@ class Loop:
         latest = seen._replace(grad=_advance.scaled(self.setup, run.state, seen.grad))
         if self.plan is not None:
             at_x = run.latest._replace(grad=latest.grad)
-            latest = _vectors.where(run.state.is_in(Phase.PROBE), at_x, latest)
+            latest = _vectors.where(~run.state.is_descending, at_x, latest)
         return run._replace(latest=latest), seen.value
 
     def watch(self, run: Run, state: State) -> Run:

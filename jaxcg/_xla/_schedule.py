@@ -1,8 +1,11 @@
 """How the trips of the compiled loop are nested, to suit where it runs. The iterates are the same.
 
-A GPU, and a batch anywhere, gets one loop whose every trip is a whole `advance`. A single solve on
-a CPU gets a loop for each part, to skip vector work that is not due: without that,
+A GPU, and a batch anywhere, wants_evaluation in one loop whose every trip is a whole `advance`. A
+single solve on a CPU gets a loop for each part, to skip vector work that is not due: without that,
 `benchmarks.peers` takes 1.5 to 2.5 times as long. In every schedule the objective stands once.
+
+What is only sometimes due is a loop of one trip or none, and not a branch. XLA copies all that
+passes through the idle side of a branch, and under `vmap` it runs both sides.
 """
 
 import functools
@@ -37,38 +40,52 @@ FUSED = Parts(fused(_advance.observe), fused(_advance.conclude))
 advance = fused(_advance.advance)
 _fused_step = functools.cache(fused)
 
-# `when(is_due, act, carry)` acts once if that is due. Acting makes it no longer so.
-When = Callable[[Callable[[Any], Array], Callable[[Any], Any], Any], Any]
-
-
-def _by_branch(is_due: Callable[[Any], Array], act: Callable[[Any], Any], carry: Any) -> Any:
-    return lax.cond(is_due(carry), act, lambda carry: carry, carry)
-
-
-# A CPU updates a loop's carry in place, where it copies a branch's. Under `vmap` the loop runs only
-# if some lane is due, where both sides of a branch always would.
-_by_loop: When = lax.while_loop
-
 
 def solve(loop: Loop, run: Run) -> Run:
     """Make trips until the solve is done or paused."""
     # `custom_vmap` would hide the caller's named axes, and cannot take references.
     if loop.objective.has_effects and loop.callback is None:
-        return _flat(_by_loop, loop, run)
+        return _repeat(_whole_trip, loop, run)
     return _scheduled(loop, run)
 
 
 @custom_vmap
 def _scheduled(loop: Loop, run: Run) -> Run:
     if loop.callback is not None:  # Its effects must not happen at every trial.
-        return _nested(FUSED, loop, run)
-    is_small = _kernels.xla_makes_one_kernel(
-        loop.objective.body.jaxpr, loop, run._replace(check=None)
-    )
-    on_cpu = functools.partial(_nested, _PLAIN if is_small else FUSED)
-    return lax.platform_dependent(
-        loop, run, cpu=on_cpu, default=functools.partial(_flat, _by_branch)
-    )
+        return _repeat(functools.partial(_whole_search, FUSED), loop, run)
+    jaxpr = loop.objective.body.jaxpr
+    is_small = _kernels.xla_makes_one_kernel(jaxpr, loop, run._replace(check=None))
+    by_searches = functools.partial(_whole_search, _PLAIN if is_small else FUSED)
+    on_cpu, elsewhere = (functools.partial(_repeat, trip) for trip in (by_searches, _whole_trip))
+    return lax.platform_dependent(loop, run, cpu=on_cpu, default=elsewhere)
+
+
+def _repeat(trip: Callable[[Loop, Run], Run], loop: Loop, run: Run) -> Run:
+    """Make such trips. Where the check is to act, it does so outside their loop."""
+
+    def wants_evaluation(run: Run) -> Array:
+        return loop.goes_on(run) & ~run.state.is_in(Phase.CHECK)
+
+    def evaluate(run: Run) -> Run:
+        evaluated = lax.while_loop(
+            wants_evaluation, functools.partial(trip, loop), run._replace(check=None)
+        )
+        return _act_on_check(loop, evaluated._replace(check=run.check))
+
+    return evaluate(run) if loop.plan is None else lax.while_loop(loop.goes_on, evaluate, run)
+
+
+def _whole_trip(loop: Loop, run: Run) -> Run:
+    return _conclude(FUSED, loop, _try_point(FUSED, loop, run))
+
+
+def _whole_search(parts: Parts, loop: Loop, run: Run) -> Run:
+    try_point, conclude = (functools.partial(part, parts, loop) for part in (_try_point, _conclude))
+    run = lax.while_loop(lambda run: run.state.is_searching, try_point, run)
+    if loop.plan is None:
+        return conclude(run)
+    # A probe leaves nothing to conclude.
+    return lax.while_loop(lambda r: r.state.search.has_ended & r.state.is_descending, conclude, run)
 
 
 def _try_point(parts: Parts, loop: Loop, run: Run) -> Run:
@@ -80,58 +97,20 @@ def _conclude(parts: Parts, loop: Loop, run: Run) -> Run:
     return loop.watch(run, parts.conclude(loop.setup, run.state, run.latest.grad))
 
 
-def _act_on_check(when: When, loop: Loop, run: Run) -> Run:
+def _act_on_check(loop: Loop, run: Run) -> Run:
     """Take the steps of the check that are due."""
     if loop.plan is None:
         return run
-    fixed, gradient = (loop.plan, loop.setup), run.latest.grad
-
-    def take_steps(carry: Any) -> Any:
-        for step, act in _check.steps(fixed[0]):
-            act = functools.partial(_take, _fused_step(act), fixed, gradient)
-            carry = when(functools.partial(_check.is_due, step), act, carry)
-        return carry
-
-    state, check = when(
-        lambda carry: carry[0].is_in(Phase.CHECK), take_steps, (run.state, run.check)
-    )
-    return loop.record(run._replace(state=state, check=check))
+    fixed, carry = (loop.plan, loop.setup), (run.state, run.check)
+    for step, act in _check.steps(loop.plan):
+        is_due = functools.partial(_check.is_due, step)
+        take = functools.partial(_take, _fused_step(act), fixed, run.latest.grad)
+        carry = lax.while_loop(is_due, take, carry)
+    return loop.record(run._replace(state=carry[0], check=carry[1]))
 
 
 def _take(act: Callable[..., Any], fixed: Any, gradient: Any, carry: Any) -> Any:
     return act(fixed, carry, gradient)
-
-
-def _flat(when: When, loop: Loop, run: Run) -> Run:
-    def trip(run: Run) -> Run:
-        return _act_on_check(when, loop, _conclude(FUSED, loop, _try_point(FUSED, loop, run)))
-
-    return lax.while_loop(loop.goes_on, trip, run)
-
-
-def _nested(parts: Parts, loop: Loop, run: Run) -> Run:
-    def iteration(run: Run) -> Run:
-        try_point = functools.partial(_try_point, parts, loop)
-        run = lax.while_loop(lambda r: r.state.is_searching, try_point, run)
-        conclude = functools.partial(_conclude, parts, loop)
-        if loop.plan is None:
-            return conclude(run)
-        # A probe leaves nothing to conclude.
-        return _by_loop(lambda r: r.state.search.has_ended & r.state.is_descending, conclude, run)
-
-    def descend(run: Run) -> Run:
-        return lax.while_loop(
-            lambda r: loop.goes_on(r) & ~r.state.is_in(Phase.CHECK), iteration, run
-        )
-
-    def descend_and_check(run: Run) -> Run:
-        return _act_on_check(
-            _by_loop, loop, descend(run._replace(check=None))._replace(check=run.check)
-        )
-
-    return (
-        descend(run) if loop.plan is None else lax.while_loop(loop.goes_on, descend_and_check, run)
-    )
 
 
 @_scheduled.def_vmap
@@ -140,14 +119,26 @@ def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Ru
     axes, run_axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
     all_batched, kind = jax.tree.map(lambda _: True, run), type(loop)
     if loop.callback is not None:
-        return jax.vmap(functools.partial(_nested, FUSED), (axes, run_axes))(loop, run), all_batched
+        by_searches = functools.partial(_repeat, functools.partial(_whole_search, FUSED))
+        return jax.vmap(by_searches, (axes, run_axes))(loop, run), all_batched
 
     def trip(run: Run) -> Run:
         run, value = jax.vmap(kind.evaluate, (axes, 0))(loop, run)
         seen = _kernels.apart(value), run.latest.grad
         state = jax.vmap(advance, (axes.setup, 0, 0, 0))(loop.setup, run.state, *seen)
-        run = jax.vmap(kind.watch, (axes, 0, 0))(loop, run, state)
-        return jax.vmap(functools.partial(_act_on_check, _by_loop), (axes, 0))(loop, run)
+        return jax.vmap(kind.watch, (axes, 0, 0))(loop, run, state)
+
+    def wants_evaluation(run: Run) -> Array:
+        """Lanes wait for each other to begin the check. Once it has begun, it acts at each trip."""
+        state = run.state
+        has_probed = jnp.any(state.is_in(Phase.CHECK) & (state.search.step > 0))
+        return jnp.any(state.is_in(Phase.PROBE)) | (jnp.any(state.is_descending) & ~has_probed)
+
+    def evaluate(run: Run) -> Run:
+        evaluated = lax.while_loop(wants_evaluation, trip, run._replace(check=None))
+        return jax.vmap(_act_on_check, (axes, 0))(loop, evaluated._replace(check=run.check))
 
     run = jax.vmap(lambda run: run, (run_axes,), axis_size=size)(run)
-    return lax.while_loop(lambda run: jnp.any(run.state.is_running), trip, run), all_batched
+    if loop.plan is None:
+        return evaluate(run), all_batched
+    return lax.while_loop(lambda run: jnp.any(run.state.is_running), evaluate, run), all_batched

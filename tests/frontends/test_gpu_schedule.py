@@ -1,13 +1,14 @@
 """The loop that a GPU runs, here on one CPU device, beside the CPU's own nested loops."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcg
-from jaxcg._frontends import _loop
-from jaxcg._xla import _kernels, _programs
+from jaxcg._xla import _kernels, _programs, _schedule
 from tests.helpers import BUMPY_START, PAIRS, SCALAR, bumpy, one_of_pairs, one_of_several
 
 
@@ -17,8 +18,12 @@ def both_ways(monkeypatch):
     jax.clear_caches()
 
     def run(function):
-        for schedule in (_loop._by_searches, _loop._flat):
-            monkeypatch.setattr(_loop, "_scheduled", schedule)
+        for trip in (
+            functools.partial(_schedule._whole_search, _schedule.FUSED),
+            _schedule._whole_trip,
+        ):
+            schedule = functools.partial(_schedule._repeat, trip)
+            monkeypatch.setattr(_schedule, "_scheduled", schedule)
             monkeypatch.setattr(_programs, "_compiled", _programs._Recent(8))
             yield function()
 
