@@ -19,14 +19,18 @@ from jaxcg._core._products import finite_or
 
 __all__ = ["Armijo", "HagerZhang", "RestrictedWolfe", "StrongWolfe", "WeakWolfe"]
 
-_MAX_TRIALS = 10_000
+_MAX_TRIALS = 10_000  # Far more than bisection needs to cross all of float64's range.
 _RETREAT = 0.1  # How much of the bracket is kept when its far end is not finite.
 
-# Limits on a zoom's trials. They are wide, since a model that is cut short spoils an exact step.
-_LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 1.1, 10.0, 1e4
-_LOW_MARGIN, _HIGH_MARGIN = 1e-6, 1e-3
+# Limits on a zoom's trials. They are wide, since clipping the model's minimiser spoils a step that
+# would have been exact, and CG needs exact steps.
+_LEAST_GROWTH, _MOST_GROWTH = 1.1, 1e4  # Of the step, until a minimum is bracketed.
+_BLIND_GROWTH = 10.0  # Where the slope has not eased, so that no model has a minimum.
+_LOW_MARGIN, _HIGH_MARGIN = 1e-6, 1e-3  # Shares of the bracket, kept clear at its two ends.
 _FLATTENING = 3  # From afar, the minimum of a quartic is three secant steps away.
-_FAR_OVERSHOOT = 11  # A change in slope, relative to the slope at the low end.
+_FAR_OVERSHOOT = (
+    11  # The slope has changed by this many times its size: it is now 10 times as steep.
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,8 +151,8 @@ class Conmin(StrongWolfe):
     first_c2: float = 1e-6
 
     def accepts(self, line: Line, trial: Point, count: Array) -> Array:
-        is_flat = jnp.abs(trial.slope) <= -self.first_c2 * line.start.slope
-        return super().accepts(line, trial, count) & (is_flat | (count > 1))
+        is_exact = jnp.abs(trial.slope) <= -self.first_c2 * line.start.slope
+        return super().accepts(line, trial, count) & (is_exact | (count > 1))
 
 
 @dataclass(frozen=True, kw_only=True)

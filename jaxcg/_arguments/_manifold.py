@@ -64,16 +64,16 @@ def _reaches(_: None, retract: Traced, x: Tree) -> list[Any]:
     return [jnp.isfinite(moved).all() | ~jnp.isfinite(leaf).all() for leaf, moved in pairs]
 
 
-def read(manifold: Any, held: Skeleton, bounded: list[bool]) -> Product | None:
+def read(manifold: Any, skeleton: Skeleton, bounded: list[bool]) -> Product | None:
     """The manifolds for these unknowns. One manifold, or None, may stand for a whole subtree."""
     if manifold is None:
         return None
     try:
-        parts = held.spread(manifold, lambda node: node is None or isinstance(node, Manifold))
+        parts = skeleton.spread(manifold, lambda node: node is None or isinstance(node, Manifold))
     except (TypeError, ValueError):
         raise ValueError(
             f"manifold must be one manifold, or a pytree of them that fits x0, "
-            f"{held.structure!s:.200}, not {manifold!r:.200}."
+            f"{skeleton.structure!s:.200}, not {manifold!r:.200}."
         ) from None
     for part in parts:
         if not isinstance(part, Manifold | None):

@@ -69,17 +69,19 @@ def split_aux(returned: Any, has_aux: bool) -> tuple[Any, Tree]:
     return value, aux
 
 
-def as_gradient(grad: Tree, x: Tree, held: Skeleton) -> Tree:
+def as_gradient(grad: Tree, x: Tree, skeleton: Skeleton) -> Tree:
     """A user's gradient, checked and packed. A list or a number may stand for a single array."""
-    x = held.packing.unpack(x)
+    x = skeleton.packing.unpack(x)
     if is_array(x) and not isinstance(grad, Array | dict):
         grad = (jnp if _validation.is_traced(x) else np).asarray(grad)
     if is_array(x) and is_array(grad) and grad.size == x.size == 1:
         grad = grad.reshape(x.shape)
-    grad = held.gather(grad)
+    grad = skeleton.gather(grad)
     _validation.same_layout("The gradient", grad, "x0", x)
     library = jnp if isinstance(jax.tree.leaves(x)[0], Array) else np
-    return held.packing.pack(jax.tree.map(lambda g, a: library.asarray(g).astype(a.dtype), grad, x))
+    return skeleton.packing.pack(
+        jax.tree.map(lambda g, a: library.asarray(g).astype(a.dtype), grad, x)
+    )
 
 
 def _value_and_aux(returned: Any, has_aux: bool) -> tuple[Array, Tree]:
@@ -137,7 +139,7 @@ class Objective:
     jac: Any
     has_aux: bool
     args: tuple[Any, ...]
-    held: Skeleton  # The leaves of x0 that are not unknowns.
+    skeleton: Skeleton  # The structure of x0, and its leaves that are not unknowns.
 
     def trace(self, x: Tree) -> Closure:
         """The objective as it is now."""
@@ -164,20 +166,22 @@ class Objective:
 
     def value(self, x: Tree) -> Any:
         """The value alone, as `fun` returns it."""
-        returned = self.fun(self.held.fill(x), *self.args)
+        returned = self.fun(self.skeleton.fill(x), *self.args)
         returned = split_gradient(returned, self.has_aux)[0] if self.jac is True else returned
         return split_aux(returned, self.has_aux)[0]
 
     def _call(self, x: Tree) -> tuple[Array, Tree]:
-        return _value_and_aux(self.fun(self.held.fill(x), *self.args), self.has_aux)
+        return _value_and_aux(self.fun(self.skeleton.fill(x), *self.args), self.has_aux)
 
     def _evaluate(self, x: Tree) -> tuple[tuple[Array, Tree], Tree]:
         if self.jac is True:
-            returned, grad = split_gradient(self.fun(self.held.fill(x), *self.args), self.has_aux)
-            return _value_and_aux(returned, self.has_aux), as_gradient(grad, x, self.held)
+            returned, grad = split_gradient(
+                self.fun(self.skeleton.fill(x), *self.args), self.has_aux
+            )
+            return _value_and_aux(returned, self.has_aux), as_gradient(grad, x, self.skeleton)
         if callable(self.jac):
-            grad = self.jac(self.held.fill(x), *self.args)
-            return self._call(x), as_gradient(grad, x, self.held)
+            grad = self.jac(self.skeleton.fill(x), *self.args)
+            return self._call(x), as_gradient(grad, x, self.skeleton)
         if self.jac == "forward":
             return self._call(x), _forward_gradient(lambda x: self._call(x)[0], x)
         try:
@@ -190,7 +194,9 @@ class Objective:
             raise
 
 
-def read(fun: Callable[..., Any], jac: Any, has_aux: Any, args: Any, held: Skeleton) -> Objective:
+def read(
+    fun: Callable[..., Any], jac: Any, has_aux: Any, args: Any, skeleton: Skeleton
+) -> Objective:
     """The objective that these arguments describe. Any `args` but a plain tuple is a single one."""
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-    return Objective(fun, jac, bool(has_aux), args, held)
+    return Objective(fun, jac, bool(has_aux), args, skeleton)

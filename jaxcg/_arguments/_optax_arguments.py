@@ -27,16 +27,16 @@ def read_params(
     params: Tree, options: Options, bounds: Any, manifold: Any
 ) -> tuple[Tree, Skeleton, Options]:
     """The packed unknowns, the rest of the parameters, and the options for those unknowns."""
-    x, held = split_params(params)
+    x, skeleton = split_params(params)
     options = replace(options, rescales=False)
     if jax.tree.leaves(x):
-        box, curved = region(bounds, manifold, x, held, options.precondition)
+        box, curved = region(bounds, manifold, x, skeleton, options.precondition)
         options, packed = replace(options, box=box, manifold=curved).packed(x)
-        return packed, replace(held, packing=options.packing), options
+        return packed, replace(skeleton, packing=options.packing), options
     # `optax.tree_map_params` passes a tree with no leaves, and expects a state of the usual form.
     options, packed = replace(options, precondition=None).packed(x)
     box = None if bounds is None else Box(packed, packed, jnp.bool_(True))
-    return packed, replace(held, packing=options.packing), replace(options, box=box)
+    return packed, replace(skeleton, packing=options.packing), replace(options, box=box)
 
 
 def check_start(x: Tree, options: Options) -> None:

@@ -112,12 +112,12 @@ class Options:
 
 
 def region(
-    bounds: Any, manifold: Any, x: Tree, held: Skeleton, precondition: Any
+    bounds: Any, manifold: Any, x: Tree, skeleton: Skeleton, precondition: Any
 ) -> tuple[Box | None, Product | None]:
     """The arguments `bounds=` and `manifold=`, checked."""
-    box = _bounds.read(bounds, x, held, precondition)
-    bounded = [] if manifold is None else _bounds.bounded_leaves(bounds, held)
-    return box, _manifold.read(manifold, held, bounded)
+    box = _bounds.read(bounds, x, skeleton, precondition)
+    bounded = [] if manifold is None else _bounds.bounded_leaves(bounds, skeleton)
+    return box, _manifold.read(manifold, skeleton, bounded)
 
 
 def default_gtol(eps: float) -> float:

@@ -88,7 +88,7 @@ class PythonObjective:
         # One plain array, the usual case, needs none of the slower checks of a pytree.
         if type(grad) is type(x) is np.ndarray and grad.shape == x.shape:
             return Evaluation(value, grad.astype(x.dtype), aux)
-        grad = _objective.as_gradient(grad, x, given.held)
+        grad = _objective.as_gradient(grad, x, given.skeleton)
         return Evaluation(
             value, jax.tree.map(lambda g, leaf: np.array(g, leaf.dtype), grad, x), aux
         )
@@ -102,7 +102,7 @@ class PythonObjective:
         return self.given.fun(self._copy(x), *self.given.args)
 
     def _copy(self, x: Tree) -> Tree:
-        return self.given.held.fill([np.array(leaf) for leaf in jax.tree.leaves(x)])
+        return self.given.skeleton.fill([np.array(leaf) for leaf in jax.tree.leaves(x)])
 
     def _differences(self, scheme: Differences, x: Tree, value: Any) -> tuple[Any, Tree]:
         """The value, in the precision that it turns out to have, and the gradient."""
@@ -113,7 +113,7 @@ class PythonObjective:
         call = _ValueOf(self.given.fun, self.given.args, self.given.has_aux, _validation.has_x64())
 
         def values(points: Iterable[np.ndarray]) -> np.ndarray:
-            trees = (self.given.held.fill(_unflatten(point, x)) for point in points)
+            trees = (self.given.skeleton.fill(_unflatten(point, x)) for point in points)
             found = np.fromiter(scheme.map_calls(call, trees), float)
             self.calls += found.size
             return found

@@ -104,7 +104,7 @@ class Skeleton:
             pairs = zip(self.structure.flatten_up_to(whole), self.leaves, strict=True)
         except (TypeError, ValueError):
             return whole
-        return self.structure.unflatten(entry if held is None else None for entry, held in pairs)
+        return self.structure.unflatten(entry if fixed is None else None for entry, fixed in pairs)
 
 
 def is_array(leaf: Any) -> bool:

@@ -78,7 +78,7 @@ def _trace_callback(
     callback: Callable[[Iterate], Any], objective: Objective, x0: Tree, like: Evaluation
 ) -> Traced:
     def stops(_: None, iterate: Iterate) -> Array:
-        x, jac = objective.held.fill(iterate.x), objective.held.packing.unpack(iterate.jac)
+        x, jac = objective.skeleton.fill(iterate.x), objective.skeleton.packing.unpack(iterate.jac)
         answer = callback(iterate._replace(x=x, jac=jac))
         return _validation.real_scalar("callback", answer is not None and answer).astype(bool)
 

@@ -114,9 +114,9 @@ def minimize(
     """
     chosen = resolve(beta, method, line_search)
     with _unknowns.precision(jit):
-        x, held = _unknowns.split_start(x0)
-        precondition = held.select(precondition)
-        box, curved = _options.region(bounds, manifold, x, held, precondition)
+        x, skeleton = _unknowns.split_start(x0)
+        precondition = skeleton.select(precondition)
+        box, curved = _options.region(bounds, manifold, x, skeleton, precondition)
         if curved is not None:
             curved.check_start(x)
     _check_options(fun, callback, norm, linear_solve)
@@ -147,8 +147,8 @@ def minimize(
 
     with _unknowns.precision(jit):
         options, x = options.packed(x)
-    held = dataclasses.replace(held, packing=options.packing)
-    objective = _objective.read(fun, jac, has_aux, args, held)
+    skeleton = dataclasses.replace(skeleton, packing=options.packing)
+    objective = _objective.read(fun, jac, has_aux, args, skeleton)
     closure = objective.trace(x) if jit else None
     if beta is None and method is None and line_search is None:
         chosen = _default_method(x, closure, options) if state is None else _compat.method_of(state)
@@ -166,7 +166,7 @@ def minimize(
             result = _python_loop.solve(PythonObjective(objective, options.box), *task)
     with _unknowns.precision(jit, x):
         result = _warn_if_unresponsive(result, objective, options)
-        return _results.unpacked(result, held, entry)
+        return _results.unpacked(result, skeleton, entry)
 
 
 def _default_method(x: Tree, closure: Closure | None, options: Options) -> Method:

@@ -94,17 +94,17 @@ def nonlinear_cg(
                 "nonlinear_cg runs a line search, and needs update(grad, state, params, value=, "
                 "grad=, value_fn=). For a loop that hands over only gradients, use stepwise_cg."
             )
-        x, held, options = read(params)
+        x, skeleton, options = read(params)
         keywords = _optax_arguments.keywords_for(value_fn, extra)
         if not _vectors.size(x):
-            return _optax_arguments.as_updates(options.packing.unpack(x), updates, held), state
-        grad = _optax_arguments.gradient_of("grad", grad, x, held)
-        passed = held.select(updates)
+            return _optax_arguments.as_updates(options.packing.unpack(x), updates, skeleton), state
+        grad = _optax_arguments.gradient_of("grad", grad, x, skeleton)
+        passed = skeleton.select(updates)
         passed = passed if _validation.has_layout(passed, grad) else grad
-        objective = Objective(_call_with, None, False, (value_fn, keywords), held).trace(x)
+        objective = Objective(_call_with, None, False, (value_fn, keywords), skeleton).trace(x)
         arguments = options.setup(x), _programs.capture(objective), state, x, value, grad, passed
         step, state = _programs.call(_iterate, options.packing, *arguments)
-        return _optax_arguments.as_updates(step, updates, held), state
+        return _optax_arguments.as_updates(step, updates, skeleton), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

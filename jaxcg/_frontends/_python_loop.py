@@ -266,6 +266,6 @@ class _Watch:
         estimate = jax.tree.map(lambda g: (g.conj() / iterate.f_scale).astype(g.dtype), iterate.g)
         grad = latest.grad if report.is_evaluated else estimate
         x, grad = jax.tree.map(np.array, (iterate.x, grad))
-        held = self._objective.given.held
-        x, grad = held.fill(x), held.packing.unpack(grad)
+        skeleton = self._objective.given.skeleton
+        x, grad = skeleton.fill(x), skeleton.packing.unpack(grad)
         return Iterate(x, report.value, grad, latest.aux, iterate.nit, self.calls)

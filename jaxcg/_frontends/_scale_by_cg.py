@@ -51,17 +51,19 @@ def scale_by_cg(beta: str | BetaFunction = "hz") -> optax.GradientTransformation
         value: Array | None = None,
         **extra: Any,
     ) -> tuple[Tree, ScaleByCGState]:
-        x, held = split_params(params)
+        x, skeleton = split_params(params)
         _optax_arguments.keywords_for(extra.get("value_fn"), extra)
         if not _vectors.size(x):
-            return _optax_arguments.as_updates(x, updates, held), state
-        g = _optax_arguments.gradient_of("The gradient", updates, x, held)
+            return _optax_arguments.as_updates(x, updates, skeleton), state
+        g = _optax_arguments.gradient_of("The gradient", updates, x, skeleton)
         packing = _packing.plan(x)
         vectors = x, g, state.last_params, state.last_gradient, state.direction
         f, d = _next_direction(direction, packing, state, value, *map(packing.pack, vectors))
         step, d = packing.unpack(_vectors.scale(-1, d)), packing.unpack(d)
         state = ScaleByCGState(state.version, optax.safe_increment(state.count), x, g, f, d)
-        return _optax_arguments.as_updates(step, updates, held), _optax_arguments.own_buffers(state)
+        return _optax_arguments.as_updates(step, updates, skeleton), _optax_arguments.own_buffers(
+            state
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 

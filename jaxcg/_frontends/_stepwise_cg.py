@@ -79,17 +79,17 @@ def stepwise_cg(
         **extra: Any,
     ) -> tuple[Tree, StepwiseCGState]:
         # With no parameters given, they are where the last update sent them.
-        x, held, options = read(state.expected_params if params is None else params)
+        x, skeleton, options = read(state.expected_params if params is None else params)
         if params is None:
-            held = _optax_arguments.skeleton_of(updates, state.expected_params)
-            held = dataclasses.replace(held, packing=options.packing)
+            skeleton = _optax_arguments.skeleton_of(updates, state.expected_params)
+            skeleton = dataclasses.replace(skeleton, packing=options.packing)
         _optax_arguments.keywords_for(extra.get("value_fn"), extra)
         if not _vectors.size(x):
-            return _optax_arguments.as_updates(options.packing.unpack(x), updates, held), state
-        gradient = _optax_arguments.gradient_of("The gradient", updates, x, held)
+            return _optax_arguments.as_updates(options.packing.unpack(x), updates, skeleton), state
+        gradient = _optax_arguments.gradient_of("The gradient", updates, x, skeleton)
         setup = dataclasses.replace(options.setup(x), has_values=value is not None)
         step, state = _programs.call(_update, options.packing, setup, state, x, value, gradient)
-        return _optax_arguments.as_updates(step, updates, held), state
+        return _optax_arguments.as_updates(step, updates, skeleton), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -2,9 +2,10 @@
 
 That backend gives each scalar that must be kept a kernel of its own, and repeats in each the logic
 that they share. A solver keeps dozens, so most of its compile time, and of a batch's run time, goes
-to copies. The one operation with many results whose body XLA leaves whole is a reduction. So the
-scalar operations between two passes over the vectors are made the body of one. The price is that
-XLA sets up a buffer for each of them at every run of the program.
+to copies: without this file compiling takes twice as long, and `benchmarks.batch` four times. The
+one operation with many results whose body XLA leaves whole is a reduction. So the scalar operations
+between two passes over the vectors are made the body of one. The price is that XLA sets up a buffer
+for each of them at every run of the program.
 """
 
 import functools
@@ -25,7 +26,7 @@ from jaxcg._xla._jaxprs import Operation, bind, inner_jaxprs, is_elementary, lis
 
 T = TypeVar("T")
 
-_WORTH_A_KERNEL = 8  # Operations.
+_WORTH_A_KERNEL = 8  # Fewer operations than this cost less than a reduction's own buffers.
 _NOTHING, _INPUTS, _RESULTS = np.arange(3, dtype=np.int32)
 
 
@@ -184,7 +185,7 @@ def _as_reduction(
     return [found[home] for home in homes]
 
 
-_IS_AVAILABLE = jax.__version_info__ >= (0, 12)
+_MAKES_ONE_KERNEL = jax.__version_info__ >= (0, 12)
 
 _LIBRARY_SIZE = 4096  # From so many entries on, XLA hands sums and products to a library.
 _TYPES = frozenset(map(np.dtype, "bool int32 int64 uint32 uint64 float32 float64".split()))  # noqa: SIM905
@@ -199,10 +200,14 @@ _INLINE = frozenset(
 
 
 def xla_makes_one_kernel(part: Any, *arguments: Any) -> bool:
-    """Whether a function that takes these arguments and runs this jaxpr could be one kernel."""
+    """Whether XLA is likely to make one kernel of a loop with these arguments and this jaxpr.
+
+    From JAX 0.12 it does so for a small loop that leaves nothing to a library, but not through the
+    reductions above. Nothing is asked of the compiler, so a wrong guess costs only time.
+    """
     is_small = all(jnp.size(leaf) < _LIBRARY_SIZE for leaf in jax.tree.leaves(arguments))
     is_on_cpu = jax.default_backend() == "cpu" and _reductions.has_one_device()
-    return _IS_AVAILABLE and is_on_cpu and is_small and _is_inline(part)
+    return _MAKES_ONE_KERNEL and is_on_cpu and is_small and _is_inline(part)
 
 
 def _is_inline(jaxpr: Any) -> bool:

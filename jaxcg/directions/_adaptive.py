@@ -1,4 +1,9 @@
-"""L-BFGS that also learns the scale of each unknown, for the default."""
+"""The default's directions for problems too large for a matrix from the first step.
+
+`ScaledLBFGS` learns the scale of each unknown. `PairsThenMatrix` hands over from it to a matrix:
+shapes do not tell a fit that pairs finish in a few hundred steps from a network that they never
+finish. On the first a matrix takes twice as long, and on the second it gains orders of magnitude.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -15,9 +20,11 @@ from jaxcg.directions import Direction, Proposal, _pairs, quasi_newton_proposal
 from jaxcg.directions._dense import SSBROYDEN, Matrix
 from jaxcg.directions._pairs import Pairs
 
-# Steps after which a late direction takes up its diagonal: if it stalls, and in any case.
-_SOONEST, _WAIT = 100, 1000
-_PROMISING = 30  # Times the noise in f. If the diagonal promises less, a stall is just the end.
+# A late direction takes up its diagonal after `_LATEST` steps, or from `_SOONEST` on if f stops
+# falling while g·Dg, the decrease that the diagonal D predicts, is far above the noise in f.
+# These were settled on the float32 fits of `benchmarks.fits` and `benchmarks.endings`.
+_SOONEST, _LATEST = 100, 1000
+_FAR_ABOVE_NOISE = 30
 
 
 class ScaledPairs(NamedTuple):
@@ -71,31 +78,36 @@ class ScaledLBFGS(Direction):
         diagonal, steps = _updated_diagonal(memory.diagonal, p), memory.steps
         used = diagonal
         if steps is not None:
-            promised = _vectors.dot(jax.tree.map(jnp.multiply, diagonal, p.g), p.g)
-            stalls = (p.f_old - p.f_new <= p.noise) & (promised > _PROMISING * p.noise)
+            predicted = _vectors.dot(jax.tree.map(jnp.multiply, diagonal, p.g), p.g)
+            stalls = (p.f_old - p.f_new <= p.noise) & (predicted > _FAR_ABOVE_NOISE * p.noise)
             stalls &= steps >= _SOONEST
-            steps, scale = jnp.where(stalls, _WAIT, steps + 1), finite_or(p.sy / p.yy, 1)
-            used = jax.tree.map(lambda a: jnp.where(steps < _WAIT, scale.astype(a.dtype), a), used)
+            steps, scale = jnp.where(stalls, _LATEST, steps + 1), finite_or(p.sy / p.yy, 1)
+            used = jax.tree.map(
+                lambda a: jnp.where(steps < _LATEST, scale.astype(a.dtype), a), used
+            )
         d = _pairs.descent(pairs, p.g, lambda v: jax.tree.map(jnp.multiply, used, v))
         return quasi_newton_proposal(p, d, _vectors.dot(d, d), ScaledPairs(pairs, diagonal, steps))
 
 
 def _updated_diagonal(diagonal: Tree, p: StepProducts) -> Tree:
-    """The diagonal of the BFGS update, after a rescaling that fits the curvature along the step."""
-    pull = jax.tree.map(jnp.divide, p.s, diagonal)
-    stiffening = _vectors.dot(jax.tree.map(jnp.multiply, diagonal, p.y), p.y) / p.sy
-    pull_along = _vectors.dot(pull, p.s)
+    """The diagonal of the BFGS update of D⁻¹, after D is divided by k = y·Dy / s·y to fit the step.
+
+    With u = D⁻¹s, the new 1/Dᵢ is k (1/Dᵢ − uᵢ² / u·s) + yᵢ² / s·y.
+    """
+    u_vector = jax.tree.map(jnp.divide, p.s, diagonal)
+    divisor = _vectors.dot(jax.tree.map(jnp.multiply, diagonal, p.y), p.y) / p.sy
+    u_dot_s = _vectors.dot(u_vector, p.s)
 
     def update(old: Array, y: Array, u: Array) -> Array:
-        k, sy, us = (scalar.astype(old.dtype) for scalar in (stiffening, p.sy, pull_along))
+        k, sy, us = (scalar.astype(old.dtype) for scalar in (divisor, p.sy, u_dot_s))
         y, u = jnp.abs(y), jnp.abs(u)
         new = 1 / (k * jnp.maximum(1 / old - u * (u / us), 0) + y * (y / sy))
         return jnp.where((sy > 0) & (new > 0) & (new < jnp.inf), new, old)
 
-    return jax.tree.map(update, diagonal, p.y, pull)
+    return jax.tree.map(update, diagonal, p.y, u_vector)
 
 
-STEPS_BY_PAIRS = 500
+STEPS_BY_PAIRS = 500  # More than any solve of `benchmarks.fits` takes.
 
 
 class PairsAndMatrix(NamedTuple):

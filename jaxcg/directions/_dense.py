@@ -110,7 +110,8 @@ class Dense(Direction):
         s, y, g = (_vectors.flatten(vector).astype(matrix.dtype) for vector in (p.s, p.y, p.g))
         initial, is_new = self._initial_diagonal(p, s, g - y), memory.stored < 0
         diagonal = lax.slice_in_dim(matrix.ravel(), 0, None, s.size + 1)
-        # XLA repeats cheap work in each kernel, and would keep a copy of H for that. Not a root.
+        # XLA would recompute the diagonal in each kernel, and keep a copy of H for that. It does
+        # not duplicate a sqrt, so taking one lets H be updated in place.
         root = jnp.sqrt(jnp.where(is_new, initial, abs(diagonal)))
         hy, hg = (
             jnp.where(is_first, root * (root * v), product)
@@ -118,7 +119,7 @@ class Dense(Direction):
         )
         yhy, hhh, sg, ghy = _vectors.dots((y, hy), (g - y, hg - hy), (s, g), (g, hy))
 
-        # This is s·H⁻¹s if s is along H g_old, and a lower bound after any other step.
+        # With h = g_old, (s·h)²/(h·Hh) is s·H⁻¹s if s is along H h, and else a lower bound on it.
         b, h = p.sh / hhh * (p.sh / p.sy), yhy / p.sy
         tau, phi = self.member(b, h, s.size)
         tau, phi = (
@@ -132,31 +133,35 @@ class Dense(Direction):
         s, hy = (jnp.where(is_sound, v, 0) for v in (s, hy))
         u, w = of_s / 2 * s + mixed * hy, of_hy / 2 * hy
 
-        # Each new entry may read only the old one in its place, or XLA copies the matrix.
+        # A first update keeps only the diagonal. That is written as a mask, since XLA copies the
+        # matrix unless each new entry reads only the old one in its place.
         clears = is_first & is_sound
         numbers = jnp.where(clears, jnp.arange(s.size, dtype=jnp.int32), 0)
-        held = jnp.where(clears, jnp.where(is_new, initial[None, :], abs(matrix)), matrix)
-        held = jnp.where(numbers[:, None] == numbers[None, :], held, 0)
-        inverse = scale * held + _symmetric(s, u)
+        kept = jnp.where(clears, jnp.where(is_new, initial[None, :], abs(matrix)), matrix)
+        kept = jnp.where(numbers[:, None] == numbers[None, :], kept, 0)
+        inverse = scale * kept + _symmetric(s, u)
         if self.member is self_scaled_broyden:
             inverse += _symmetric(hy, w)
 
-        turn = s * (of_s * sg + mixed * ghy) + hy * (mixed * sg + of_hy * ghy)
-        d = _vectors.unflatten(-(scale * hg + jnp.where(is_sound, turn, 0)), p.g)
+        # The update's part of H g, so that the new matrix need not be read again.
+        correction = s * (of_s * sg + mixed * ghy) + hy * (mixed * sg + of_hy * ghy)
+        d = _vectors.unflatten(-(scale * hg + jnp.where(is_sound, correction, 0)), p.g)
         # Rounding can leave H indefinite. It then begins again from its diagonal.
         stored = jnp.where((p.sy > 0) & ~is_sound, 0, jnp.maximum(memory.stored, 0) + 1)
         return quasi_newton_proposal(p, d, _vectors.dot(d, d), Matrix(inverse, stored))
 
     def _first_divisor(self, p: StepProducts, memory: Matrix, h: Array) -> Array:
-        """The first step shows only the stiffest curvature, and a matrix that small grows slowly.
+        """The τ of a first update: y·Hy / s·y, as Shanno and Phua scale the first matrix.
 
-        So with own scales, x may change by its own size where f changes by a third of its own.
+        The first step shows only the stiffest curvature, and BFGS enlarges so small a matrix
+        slowly. So with own scales τ is at most |f| / (3 ‖x‖²): the curvature at which changing x by
+        its own size would change f by a share of its own.
         """
         if not self.has_own_scales:
             return h
         size = _vectors.max_norm(_vectors.subtract(p.x, p.s))
-        bold = abs(p.f_old) / (3 * jnp.where(size > 0, size * size, 1))
-        return jnp.where((memory.stored < 0) & (bold > 0), jnp.minimum(h, bold), h)
+        by_sizes = abs(p.f_old) / (3 * jnp.where(size > 0, size * size, 1))
+        return jnp.where((memory.stored < 0) & (by_sizes > 0), jnp.minimum(h, by_sizes), h)
 
     def _initial_diagonal(self, p: StepProducts, s: Array, g_old: Array) -> Array:
         if not p.precondition.is_identity:  # Its diagonal, if it has no other entries.
