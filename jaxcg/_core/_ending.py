@@ -48,9 +48,14 @@ def unwanted_decrease(iterate: Iteration) -> Array:
     return _DIGITS * jnp.minimum(abs(iterate.f), fall(iterate))
 
 
-def has_vanished(setup: Setup, iterate: Iteration) -> Array:
+def has_vanished(iterate: Iteration) -> Array:
     """Whether f is as good as 0: it would not show in the digits that are kept of its fall."""
-    return abs(iterate.f) <= max(_DIGITS, setup.eps / 16) * fall(iterate)
+    return abs(iterate.f) <= _DIGITS * fall(iterate)
+
+
+def is_far_below(setup: Setup, iterate: Iteration) -> Array:
+    """Whether the fall of f dwarfs its start, as on the way to −∞."""
+    return setup.eps**0.5 * fall(iterate) > abs(iterate.progress.start_value)
 
 
 def settled(setup: Setup) -> float:
@@ -87,11 +92,13 @@ def is_due(
     remaining = predicted * steps
     has_stalled = predicted <= eps * (_height(setup, iterate) / steps + sensitivity)
     has_stalled |= has_failed | (trigger.measured_noise > 0)
+    # Far down a trough, searches go on finding lucky values after rounding x has swamped f.
+    has_stalled |= is_far_below(setup, iterate) & (eps**0.5 * sensitivity > abs(f))
 
     # A dense check is too dear to make in vain. A truncated one is made as soon as it may pass.
     expected = remaining if _vectors.real_size(iterate.x) <= MOST_DENSE else predicted
     is_near = (expected <= unwanted_decrease(iterate)) | (
-        has_vanished(setup, iterate) & (expected <= settled(setup) ** 2 / 10 * fall(iterate))
+        has_vanished(iterate) & (expected <= settled(setup) ** 2 / 10 * fall(iterate))
     )
     is_near &= remaining <= trigger.threshold
 
@@ -102,7 +109,7 @@ def is_due(
     # Curvature has nothing to add on a fall without end, or a preconditioner that is not positive.
     can_help = (progress.failure != Status.UNBOUNDED.value) & ~(iterate.gg < 0)
     is_wanted = (has_stalled | is_near | starts_there) & (iterate.nfev >= trigger.earliest)
-    return (is_wanted | progress.has_given_up) & can_help & trigger.is_enabled
+    return (is_wanted | progress.has_given_up) & can_help & trigger.is_enabled & ~trigger.has_passed
 
 
 def _height(setup: Setup, iterate: Iteration) -> Array:

@@ -18,7 +18,9 @@ from jaxcg.directions import Direction, SearchDirection
 
 def gauge(x: Tree) -> Tree:
     """A direction whose slope measures the first gradient, at no cost. No two weights cancel."""
-    weights = jax.tree.map(lambda number: 1 / (np.float32(np.pi) + number), _vectors.numbered(x))
+    weights = jax.tree.map(
+        lambda number: 1 / (np.pi + number.astype(jnp.float32)), _vectors.numbered(x)
+    )
     return _vectors.cast_like(weights, x)
 
 

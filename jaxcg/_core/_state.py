@@ -136,6 +136,7 @@ class Trigger(NamedTuple):
     measured_noise: Array  # In f, by the last search, if it failed.
     threshold: Array  # After a check in vain, the decrease must first come down to this.
     earliest: Array  # And the count of evaluations must reach this.
+    has_passed: Array  # A check has, and the solve ends after the search along its Newton step.
     is_enabled: Array  # Whether `maxfev` has room for any check.
 
 

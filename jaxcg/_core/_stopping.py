@@ -13,6 +13,12 @@ def tolerance(setup: Setup, report: Report) -> Array:
     return jnp.maximum(setup.limits.gtol, setup.limits.rtol * report.initial_norm)
 
 
+def success(setup: Setup, report: Report) -> Array:
+    """The name of a success with no tolerance. This is all that the gradient's size decides."""
+    is_small = report.norm <= setup.limits.gtol
+    return first_that_holds((is_small, Status.CONVERGED), otherwise=Status.CONVERGED_TO_ROUNDING)
+
+
 def next_phase(
     setup: Setup, state: State, x_norm: Array, has_moved: Array, seems_converged: Array
 ) -> State:
@@ -23,7 +29,9 @@ def next_phase(
     reasons: list[tuple[Array, int | Array]] = [
         (jnp.logical_not(setup.space.is_valid), Status.INVALID_BOUNDS),
         (~is_finite, Status.NOT_FINITE),
-        (seems_converged & (not setup.ends_by_curvature), Status.CONVERGED),
+        (seems_converged, Status.CONVERGED)
+        if state.trigger is None
+        else (state.trigger.has_passed, success(setup, report)),
         (iterate.progress.has_given_up, iterate.progress.failure),
         (iterate.nit >= setup.limits.nit, Status.MAX_ITERATIONS),
         (_step.evaluations_left(setup, iterate) <= 0, Status.MAX_EVALUATIONS),

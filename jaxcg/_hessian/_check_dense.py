@@ -57,6 +57,7 @@ def absorb(
     # An error that grows as the step shrinks is noise, and the longer step was the better one.
     was_shortened = rows.last_truncation < jnp.inf
     is_worse = was_shortened & ~(found.truncation < 2 * rows.last_truncation)
+    is_worse |= (rows.retries > 0) & ~was_shortened & ~jnp.isfinite(found.curvature)
     # One that stays large at every step is that of a kink, or of a curvature that tends to 0.
     is_unresolved = (found.asymmetry > _UNRESOLVED) | (
         was_shortened & (found.truncation > _UNRESOLVED**2)
@@ -69,7 +70,7 @@ def absorb(
 
     # If that noise hides all of the curvature from the values, it may be all that the gradient
     # shows.
-    is_drowned = is_worse & (rows.last_truncation > 1)
+    is_drowned = is_worse & was_shortened & (rows.last_truncation > 1)
     is_drowned |= (rows.retries == 0) & (
         abs(found.curvature) < centre.measured_noise * gradient_error ** (1 / 6)
     )
@@ -97,7 +98,11 @@ def _better_length(centre: Centre, rows: Rows, found: Difference, gradient_error
     # lost in rounding. As a constant in f would mislead it, it may grow only to that share of 1.
     by_width = share * rows.length * jnp.sqrt(abs(centre.f / found.curvature))
     is_lost = abs(found.curvature) <= share**2 * gradient_error**0.5 * abs(centre.f)
-    longer = jnp.fmin(by_width, share * _fitting(centre, index, _scaling.ones(centre.x), share))
+    # But where the gradient has a slope and did not change at all, the width is at least |f/gᵢ|.
+    slope = abs(_entry(centre.free(centre.g), index, centre))
+    width = jnp.where((found.curvature == 0) & (slope > 0), abs(centre.f) / slope, 1)
+    widths = _vectors.scale(jnp.clip(width, 1, gradient_error**-2), _scaling.ones(centre.x))
+    longer = jnp.fmin(by_width, share * _fitting(centre, index, widths, share))
     grows = is_lost & (rows.retries == 0) & (longer > FEW_ROUNDINGS * rows.length)
     return _exact(centre, index, jnp.where(grows, longer, shorter))
 

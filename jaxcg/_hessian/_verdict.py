@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import _ending, _noise, _search, _step, _vectors
+from jaxcg._core import _ending, _noise, _search, _step, _stopping, _vectors
 from jaxcg._core._products import finite_or
-from jaxcg._core._state import Iteration, Phase, Setup, State
+from jaxcg._core._state import Iteration, Phase, Report, Setup, State
 from jaxcg._core._status import Status, any_holds, first_that_holds
-from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
+from jaxcg._core._vectors import FEW_ROUNDINGS, SUM_ROUNDINGS, Tree
 from jaxcg._hessian._check_model import Centre, QuadraticModel, relative_change
 from jaxcg.directions import SearchDirection
 
@@ -52,7 +52,7 @@ def sensitivity(centre: Centre, sizes: Tree) -> Array:
 def most_to_pass(setup: Setup, iterate: Iteration, centre: Centre) -> Array:
     """A Newton decrement above which `judge` finds no success."""
     small = centre.noise / setup.eps**0.5 + _ending.unwanted_decrease(iterate)
-    return jnp.where(_ending.has_vanished(setup, iterate), jnp.inf, small)
+    return jnp.where(_ending.has_vanished(iterate), jnp.inf, small)
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ class _Criteria:
     model: QuadraticModel
     predicted: Array  # The decrease that the solver's own next search predicted.
     last: Verdict
+    report: Report
 
     @cached_property
     def slope_terms(self) -> Array:
@@ -79,10 +80,17 @@ class _Criteria:
 
     @cached_property
     def is_settled(self) -> Array:
-        """Whether f has vanished, and a Newton step would not change x."""
-        change = relative_change(self.model.newton_step, self.centre.sizes)
-        is_still = (change <= _ending.settled(self.setup)) & ~jnp.isnan(self.model.newton_decrement)
-        return is_still & _ending.has_vanished(self.setup, self.iterate)
+        """Whether f has vanished, and each unknown has too or a Newton step would not change it."""
+        centre, share = self.centre, _ending.settled(self.setup)
+
+        def change(p: Array, x: Array, start: Array) -> Array:
+            return jnp.where(abs(x) < share**2 * abs(start), 0, p)
+
+        step = jax.tree.map(change, self.model.newton_step, centre.x, centre.start)
+        is_still = (relative_change(step, centre.sizes) <= share) & ~jnp.isnan(
+            self.model.newton_decrement
+        )
+        return is_still & _ending.has_vanished(self.iterate)
 
     @cached_property
     def is_converged(self) -> Array:
@@ -131,6 +139,11 @@ class _Criteria:
         return is_resolved | is_zero | (2 * self.slope_terms <= abs(f))
 
     @cached_property
+    def has_flattened(self) -> Array:
+        """The gradient has fallen to the rounding error of the first."""
+        return self.report.norm <= SUM_ROUNDINGS * self.setup.eps * self.report.initial_norm
+
+    @cached_property
     def began_on_a_floor(self) -> Array:
         """Whether x has not moved, and f and g are only the rounding of terms that cancel."""
         centre, eps = self.centre, self.setup.eps
@@ -144,14 +157,20 @@ class _Criteria:
     @property
     def is_minimum(self) -> Array:
         has_arrived = (self.is_converged & ~self.is_saddle) | (self.is_stuck & self.is_close)
-        is_credible = self.is_level | _ending.has_vanished(self.setup, self.iterate)
+        is_credible = self.is_level | _ending.has_vanished(self.iterate) | self.has_flattened
         return (has_arrived & is_credible) | (self.began_on_a_floor & ~self.is_saddle)
+
+    @property
+    def is_worth_polishing(self) -> Array:
+        """The gradient has far more digits than a difference of f, so one more step improves x."""
+        change = relative_change(self.model.newton_step, self.centre.sizes)
+        is_resolved = self.model.is_complete & ~self.is_flat & (self.iterate.nit > 0)
+        return self.is_minimum & is_resolved & (change > _ending.settled(self.setup))
 
     @property
     def is_unbounded(self) -> Array:
         """Rounding x has stopped a fall that dwarfs the start, and the slope has not eased."""
-        start = abs(self.iterate.progress.start_value)
-        is_far_below = self.setup.eps**0.5 * _ending.fall(self.iterate) > start
+        is_far_below = _ending.is_far_below(self.setup, self.iterate)
         return is_far_below & self.is_flat & ~self.is_level & (self.is_stuck | self.is_converged)
 
 
@@ -161,23 +180,25 @@ def judge(
     """End the solve, or begin a search along the Newton step or down the negative curvature."""
     iterate, progress, trigger = state.iterate, state.iterate.progress, state.trigger
     assert trigger is not None
-    found = _Criteria(setup, iterate, centre, model, state.search.negligible, last)
+    found = _Criteria(setup, iterate, centre, model, state.search.negligible, last, state.report)
     searching = _search_from(setup, state, centre, model, found.is_saddle)
 
     # While searches are failing, `_noise` has yet to say why.
     fails = found.is_stuck & ((progress.failed_searches == 0) | progress.has_given_up)
     fails |= ~(searching.iterate.direction.slope < 0)
     reasons: list[tuple[Array, int | Array]] = [
-        (found.is_minimum & (state.report.norm <= setup.limits.gtol), Status.CONVERGED),
-        (found.is_minimum, Status.CONVERGED_TO_ROUNDING),
+        (found.is_minimum, _stopping.success(setup, state.report)),
         (found.is_unbounded, Status.UNBOUNDED),
         (fails & progress.has_given_up, progress.failure),
         (fails, Status.PRECISION_LIMIT),
         (iterate.nit >= setup.limits.nit, Status.MAX_ITERATIONS),
         (_step.evaluations_left(setup, iterate) <= 0, Status.MAX_EVALUATIONS),
     ]
-    ends = any_holds(reasons)
+    has_room = (iterate.nit < setup.limits.nit) & (_step.evaluations_left(setup, iterate) > 2)
+    polishes = found.is_worth_polishing & has_room & ~fails
+    ends = any_holds(reasons) & ~polishes
     trigger = trigger._replace(
+        has_passed=polishes,
         # The next check waits until the decrease that this one found has all but been made.
         threshold=jnp.maximum(_ending.unwanted_decrease(iterate), setup.eps**0.5 * found.decrement),
         earliest=iterate.nfev + jnp.where(last.checks < _FREE_CHECKS, 0, cost),

@@ -37,7 +37,10 @@ def arrives(solve, fun, x0, *args):
     res = solve(fun, x0, args)
     again = solve(fun, res.x, args)
     assert (res.success, again.success) == (True, True)
-    assert again.nfev <= 5
+    assert again.nit <= 4
+    assert again.nfev <= 5 + 2 * (
+        2 * len(x0)
+    )  # A check takes 2 n, and may be followed by a second.
     return res
 
 

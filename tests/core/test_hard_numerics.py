@@ -49,7 +49,7 @@ def test_nan_inside_the_bracket(minimize):
 
 def test_start_at_the_minimum(minimize):
     res = solve_scalar(minimize, "square", 0.0)
-    assert (res.success, res.nit, res.nfev) == (True, 0, 1)
+    assert (res.success, res.nit, res.nfev) == (True, 0, 3)  # Two are the check's.
 
 
 @pytest.mark.parametrize(

@@ -244,4 +244,5 @@ def test_resuming_in_short_calls_always_advances(beta, maxfev):
         before, res = res.nfev, solve(state=res.state)
         assert res.nfev <= before + maxfev
     assert res.fun < 1e-12
-    assert res.success or (maxfev < 12 and res.status == Status.PRECISION_LIMIT)
+    assert res.status != Status.MAX_EVALUATIONS
+    assert res.success == (maxfev >= 12)  # Below that, no check fits into a call.

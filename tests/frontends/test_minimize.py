@@ -79,7 +79,7 @@ def test_each_lane_of_a_batch_is_solved_as_if_alone(beta, capfd):
         assert batch.message[lane] == alone.message
         np.testing.assert_allclose(batch.x[lane], alone.x, atol=1e-5)
     assert batch.nit.tolist()[:2] == [0, 0]
-    assert batch.nfev.tolist()[:2] == [1, 1]
+    assert batch.nfev.tolist()[:2] == [1, 5]  # Four are the check's.
     assert capfd.readouterr() == ("", "")
 
 
