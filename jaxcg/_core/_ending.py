@@ -65,9 +65,8 @@ def settled(setup: Setup) -> float:
 
 def first_trigger(like: Array) -> Trigger:
     """The record before any check."""
-    return Trigger(
-        jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(0), jnp.bool_(True)
-    )
+    zero = jnp.zeros_like(like)
+    return Trigger(zero, zero + jnp.inf, jnp.int32(0), jnp.bool_(False), jnp.bool_(True))
 
 
 def after_search(setup: Setup, trigger: Trigger, iterate: Iteration, search: Search) -> Trigger:

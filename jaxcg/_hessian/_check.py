@@ -23,7 +23,7 @@ from jaxcg._core._state import NO_LIMIT, Phase, Setup, State
 from jaxcg._core._status import Status, first_that_holds
 from jaxcg._core._vectors import Tree
 from jaxcg._hessian import _check_dense, _check_model, _check_truncated, _verdict
-from jaxcg._hessian._check_model import Centre, Side
+from jaxcg._hessian._check_model import Centre, Difference, Side
 from jaxcg._hessian._check_truncated import Budget, Stage
 from jaxcg._hessian._verdict import Verdict
 
@@ -79,10 +79,13 @@ class Step(enum.IntEnum):
     """What the check does next. Each is a function below, and costs nothing while it is not due."""
 
     OPEN = 0
-    ABSORB = 1
-    DRAW = 2
-    AIM = 3
-    CLOSE = 4
+    TAKE_SIDE = 1
+    TAKE_ROW = 2
+    TAKE_SCALING = 3
+    TAKE_STEP = 4
+    DRAW = 5
+    AIM = 6
+    CLOSE = 7
 
 
 class Check(NamedTuple):
@@ -176,9 +179,7 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
         noise=noise,
     )
     if check.dense is not None:
-        check = check._replace(
-            dense=_check_dense.begin(centre, check.dense, plan.gradient_error, jnp.int32(0))
-        )
+        check = check._replace(dense=_check_dense.begin(centre, check.dense, plan.gradient_error))
     if check.truncated is not None:
         share = plan.gradient_error ** (1 / (plan.sides + 1))
         check = check._replace(truncated=_check_truncated.begin(centre, share))
@@ -201,57 +202,75 @@ def _step_for_next_product(check: Check) -> Array:
     return first_that_holds(*cases, otherwise=Step.AIM)
 
 
-def absorb(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
-    """Take in the evaluation at a probe."""
-    (plan, setup), (state, check) = fixed, carry
-    iterate = state.iterate._replace(nfev=state.iterate.nfev + 1)
-    centre, h = _centre(setup, state, check), _half_step(setup, state, check)
+def _side(setup: Setup, state: State, gradient: Tree) -> tuple[State, Side]:
+    """The state with the evaluation at its probe counted, and that evaluation."""
+    iterate = state.iterate
     point = _step.point(setup, iterate, jnp.ones_like(iterate.f))
     there = setup.space.gradient_nearby(iterate.x, iterate.g, point, gradient)
-    side = Side(
-        state.search.best.value - iterate.f, _vectors.subtract(there, centre.free(iterate.g))
-    )
-
-    # Values of f are trusted only as far as a line search would trust them.
-    rough = centre._replace(
-        noise=jnp.maximum(centre.noise, _noise.noise(iterate.progress, iterate.f, setup.eps))
-    )
-    sides = (side, None) if check.ahead is None else (check.ahead, side)
-    found = _check_model.difference(rough, h, *sides)
-    is_centred, zero = setup.space.shift_for(iterate.x, h)[1], jnp.zeros_like(iterate.f)
-    found = _vectors.where(is_centred, found, found._replace(asymmetry=zero, truncation=zero))
-
-    is_whole = check.has_ahead | (check.ahead is None)
-    taken = _with_product(plan, setup, state._replace(iterate=iterate), check, found)
-    check = _vectors.where(is_whole, taken, check)
-    if check.ahead is not None:
-        check = check._replace(ahead=side, has_ahead=~is_whole)
-    next_step = jnp.where(is_whole, _step_for_next_product(check), Step.AIM.value)
-    return state._replace(iterate=iterate), check._replace(next_step=next_step)
+    change = _vectors.subtract(there, setup.space.free(iterate.x, iterate.g, iterate.g))
+    counted = state._replace(iterate=iterate._replace(nfev=iterate.nfev + 1))
+    return counted, Side(state.search.best.value - iterate.f, change)
 
 
-def _with_product(
-    plan: Plan, setup: Setup, state: State, check: Check, found: _check_model.Difference
-) -> Check:
-    centre, iterate, dense, now = (
-        _centre(setup, state, check),
+def _difference(setup: Setup, carry: Carry, gradient: Tree) -> tuple[State, Centre, Difference]:
+    """The same for a probe that completes a difference."""
+    (state, side), check = _side(setup, carry[0], gradient), carry[1]
+    iterate, centre, h = (
         state.iterate,
-        check.dense,
-        check.truncated,
+        _centre(setup, state, check),
+        _half_step(setup, state, check),
     )
-    if dense is not None:
-        left = _products(plan, setup.limits.nfev - iterate.nfev)
-        may_retry = left >= len(dense.matrix) - dense.number
-        dense = _check_dense.absorb(centre, dense, found, plan.gradient_error, may_retry)
-    if now is not None:
-        error = _check_truncated.error(now, plan.gradient_error)
-        enough = _verdict.most_to_pass(setup, iterate, centre)
-        now = _vectors.where(
-            now.stage == Stage.SCALING.value,
-            _check_truncated.absorb_scaling(centre, now, found, plan.sides, plan.gradient_error),
-            _check_truncated.absorb_step(centre, now, found, error, check.budget, enough),
-        )
-    return check._replace(dense=dense, truncated=now)
+    # Values of f are trusted only as far as a line search would trust them.
+    noise = jnp.maximum(centre.noise, _noise.noise(iterate.progress, iterate.f, setup.eps))
+    sides = (side, None) if check.ahead is None else (check.ahead, side)
+    found = _check_model.difference(centre._replace(noise=noise), h, *sides)
+    # Beside a bound the two probes do not straddle x, so comparing them with it shows nothing.
+    is_centred, zero = setup.space.shift_for(iterate.x, h)[1], jnp.zeros_like(iterate.f)
+    unmeasured = found._replace(asymmetry=zero, truncation=zero)
+    return state, centre, _vectors.where(is_centred, found, unmeasured)
+
+
+def _after_product(check: Check, **taken: Any) -> Check:
+    check = check._replace(**taken, has_ahead=jnp.bool_(False))
+    return check._replace(next_step=_step_for_next_product(check))
+
+
+def take_side(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
+    """Keep the first side of a central difference."""
+    state, side = _side(fixed[1], carry[0], gradient)
+    following = jnp.int32(Step.AIM)
+    return state, carry[1]._replace(ahead=side, has_ahead=jnp.bool_(True), next_step=following)
+
+
+def take_row(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
+    """Take in a row of the dense check."""
+    (plan, setup), rows = fixed, carry[1].dense
+    assert rows is not None
+    state, centre, found = _difference(setup, carry, gradient)
+    left = _products(plan, setup.limits.nfev - state.iterate.nfev)
+    may_retry = left >= len(rows.matrix) - rows.number
+    rows = _check_dense.absorb(centre, rows, found, plan.gradient_error, may_retry)
+    return state, _after_product(carry[1], dense=rows)
+
+
+def take_scaling(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
+    """Take in a product from which the truncated check learns the scales."""
+    (plan, setup), now = fixed, carry[1].truncated
+    assert now is not None
+    state, centre, found = _difference(setup, carry, gradient)
+    now = _check_truncated.absorb_scaling(centre, now, found, plan.sides, plan.gradient_error)
+    return state, _after_product(carry[1], truncated=now)
+
+
+def take_step(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
+    """Take in a product of its conjugate gradient."""
+    (plan, setup), now = fixed, carry[1].truncated
+    assert now is not None
+    state, centre, found = _difference(setup, carry, gradient)
+    error = _check_truncated.error(now, plan.gradient_error)
+    enough = _verdict.most_to_pass(setup, state.iterate, centre)
+    now = _check_truncated.absorb_step(centre, now, found, error, carry[1].budget, enough)
+    return state, _after_product(carry[1], truncated=now)
 
 
 def draw(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
@@ -275,7 +294,13 @@ def aim(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     iterate = iterate._replace(direction=iterate.direction._replace(d=d))
     search = state.search._replace(step=jnp.ones_like(iterate.f), has_ended=jnp.bool_(False))
     state = state._replace(iterate=iterate, search=search, phase=jnp.int32(Phase.PROBE))
-    return state, check._replace(next_step=jnp.int32(Step.ABSORB))
+    cases = [
+        (~check.has_ahead & (check.ahead is not None), Step.TAKE_SIDE),
+        (check.is_dense, Step.TAKE_ROW),
+    ]
+    if check.truncated is not None:
+        cases.append((check.truncated.stage == Stage.SCALING.value, Step.TAKE_SCALING))
+    return state, check._replace(next_step=first_that_holds(*cases, otherwise=Step.TAKE_STEP))
 
 
 def _half_step(setup: Setup, state: State, check: Check) -> Tree:
@@ -319,6 +344,15 @@ def is_due(step: Step, carry: Carry) -> Array:
 
 def steps(plan: Plan) -> list[tuple[Step, Any]]:
     """The steps that this plan needs, in their order."""
-    drawing = [(Step.DRAW, draw)] if plan.may_truncate else []
-    first = [(Step.OPEN, open_check), (Step.ABSORB, absorb)]
-    return [*first, *drawing, (Step.AIM, aim), (Step.CLOSE, close)]
+    listed = [(Step.OPEN, open_check)]
+    if plan.sides == 2:
+        listed.append((Step.TAKE_SIDE, take_side))
+    if plan.rows is not None:
+        listed.append((Step.TAKE_ROW, take_row))
+    if plan.may_truncate:
+        listed += [
+            (Step.TAKE_SCALING, take_scaling),
+            (Step.TAKE_STEP, take_step),
+            (Step.DRAW, draw),
+        ]
+    return [*listed, (Step.AIM, aim), (Step.CLOSE, close)]

@@ -21,28 +21,61 @@ _UNRESOLVED = 1 / 4  # Where the two sides disagree by this much, a difference i
 _IN_NOISE = 0.03  # The longest step, as a share of a size. Its truncation error is about 0.1%.
 
 
+class Unknown(NamedTuple):
+    """What bears on the step of one unknown."""
+
+    magnitude: Array
+    size: Array
+    slope: Array  # |gᵢ|
+    widest: Array  # The longest step that fits within its bounds; 0 if it cannot move.
+
+
 class Rows(NamedTuple):
     """The Hessian so far."""
 
     matrix: Array
+    unknowns: Array  # An `Unknown` in each row.
     number: Array  # Of the row that is being taken.
     length: Array  # Its step.
     retries: Array
     last_truncation: Array  # Of the row's last try, if that was longer; else inf.
 
+    def unknown(self, number: Array) -> Unknown:
+        """The unknown of this row, or of the last."""
+        row = lax.dynamic_index_in_dim(self.unknowns, number, keepdims=False)
+        return Unknown(*(row[k] for k in range(len(row))))
+
 
 def empty(x: Tree, like: Array) -> Rows:
     """Room for the Hessian."""
     size, count = _vectors.real_size(x), jnp.int32(0)
-    never = jnp.full_like(like, jnp.inf)
-    return Rows(jnp.zeros((size, size), like.dtype), count, jnp.ones_like(like), count, never)
+    matrix, unknowns = (jnp.zeros((size, k), like.dtype) for k in (size, len(Unknown._fields)))
+    return Rows(matrix, unknowns, count, jnp.ones_like(like), count, jnp.full_like(like, jnp.inf))
 
 
-def begin(centre: Centre, rows: Rows, gradient_error: float, index: Array) -> Rows:
-    """The state at the first try of a row. The step balances truncation against rounding."""
-    share = gradient_error ** (1 / 3)
-    length = _exact(centre, index, share * _fitting(centre, index, centre.sizes, share))
-    return Rows(rows.matrix, index, length, jnp.int32(0), jnp.full_like(length, jnp.inf))
+def begin(centre: Centre, rows: Rows, gradient_error: float) -> Rows:
+    """The state at the first try of the first row."""
+    space, unlimited = centre.space, _vectors.scale(jnp.inf, _scaling.ones(centre.x))
+    widest = space.inactive(centre.x, centre.g, space.widths(unlimited, 1))
+    sizes, widest = (_vectors.spread_over(real, centre.x) for real in (centre.sizes, widest))
+    columns = map(_scaling.to_row, (centre.x, sizes, centre.free(centre.g), widest))
+    rows = rows._replace(unknowns=abs(jnp.stack([*columns], 1)).astype(centre.f.dtype))
+    return _at_row(centre, rows, jnp.int32(0), gradient_error)
+
+
+def _at_row(centre: Centre, rows: Rows, number: Array, gradient_error: float) -> Rows:
+    """The first step balances truncation against rounding, if f curves over the unknown's size."""
+    unknown = rows.unknown(number)
+    length = _usable(centre, unknown, gradient_error ** (1 / 3) * unknown.size)
+    never = jnp.full_like(length, jnp.inf)
+    return rows._replace(number=number, length=length, retries=jnp.int32(0), last_truncation=never)
+
+
+def _usable(centre: Centre, unknown: Unknown, length: Array) -> Array:
+    """The nearest step that fits, and that is added to the unknown with no rounding."""
+    length = jnp.where(unknown.widest > 0, jnp.minimum(length, unknown.widest), length)
+    least = _vectors.epsilon(centre.x) * unknown.magnitude
+    return jnp.maximum((unknown.magnitude + length) - unknown.magnitude, least)
 
 
 def step(centre: Centre, rows: Rows) -> Tree:
@@ -56,71 +89,53 @@ def absorb(
     """Store the row, and go on to the next or take it again."""
     # An error that grows as the step shrinks is noise, and the longer step was the better one.
     was_shortened = rows.last_truncation < jnp.inf
-    is_worse = was_shortened & ~(found.truncation < 2 * rows.last_truncation)
-    is_worse |= (rows.retries > 0) & ~was_shortened & ~jnp.isfinite(found.curvature)
+    is_noise = was_shortened & ~(found.truncation < 2 * rows.last_truncation)
+    is_worse = is_noise | ((rows.retries > 0) & ~was_shortened & ~jnp.isfinite(found.curvature))
     # One that stays large at every step is that of a kink, or of a curvature that tends to 0.
-    is_unresolved = (found.asymmetry > _UNRESOLVED) | (
-        was_shortened & (found.truncation > _UNRESOLVED**2)
-    )
+    is_unresolved = found.asymmetry > _UNRESOLVED
+    is_unresolved |= was_shortened & (found.truncation > _UNRESOLVED**2)
     row = _scaling.to_row(found.product).astype(rows.length.dtype) / rows.length
-    row = jnp.where(is_unresolved, 0, row)
-    index = jnp.minimum(rows.number, len(rows.matrix) - 1)
-    row = jnp.where(is_worse, lax.dynamic_index_in_dim(rows.matrix, index, keepdims=False), row)
-    rows = rows._replace(matrix=lax.dynamic_update_index_in_dim(rows.matrix, row, index, 0))
+    numbers = jnp.arange(len(rows.matrix), dtype=jnp.int32)
+    is_written = (numbers == jnp.where(is_worse, -1, rows.number))[:, None]
+    matrix = jnp.where(is_written, jnp.where(is_unresolved, 0, row)[None, :], rows.matrix)
 
-    # If that noise hides all of the curvature from the values, it may be all that the gradient
-    # shows.
-    is_drowned = is_worse & was_shortened & (rows.last_truncation > 1)
-    is_drowned |= (rows.retries == 0) & (
-        abs(found.curvature) < centre.measured_noise * gradient_error ** (1 / 6)
-    )
-    longest = _exact(centre, index, _IN_NOISE * _fitting(centre, index, centre.sizes, _IN_NOISE))
-    length = jnp.where(is_drowned, longest, _better_length(centre, rows, found, gradient_error))
+    # If noise hides the whole curvature from the values, it may be all that the gradient shows too.
+    unknown, share = rows.unknown(rows.number), gradient_error ** (1 / 3)
+    is_drowned = is_noise & (rows.last_truncation > 1)
+    is_drowned |= (rows.retries == 0) & (abs(found.curvature) < centre.measured_noise * share**0.5)
+    better = _better_length(centre, rows, unknown, found, gradient_error)
+    length = _usable(centre, unknown, jnp.where(is_drowned, _IN_NOISE * unknown.size, better))
 
+    rows = rows._replace(matrix=matrix)
     again = rows._replace(
         length=length,
         retries=jnp.where(is_drowned, _MOST_RETRIES, rows.retries + 1),
         last_truncation=jnp.where(length < rows.length, jnp.fmin(found.truncation, 1e30), jnp.inf),
     )
-    is_free = _entry(step(centre, rows), index, centre) != 0
-    is_wanted = is_drowned | (~is_worse & (rows.retries < _MOST_RETRIES) & (length != rows.length))
-    following = begin(centre, rows, gradient_error, rows.number + 1)
-    return _vectors.where(is_wanted & is_free & may_retry, again, following)
+    is_other = abs(length - rows.length) > rows.length / 4
+    is_wanted = is_other & (is_drowned | (~is_worse & (rows.retries < _MOST_RETRIES)))
+    following = _at_row(centre, rows, rows.number + 1, gradient_error)
+    return _vectors.where(is_wanted & (unknown.widest > 0) & may_retry, again, following)
 
 
-def _better_length(centre: Centre, rows: Rows, found: Difference, gradient_error: float) -> Array:
-    share, index = gradient_error ** (1 / 3), rows.number
-    magnitude = abs(_entry(centre.x, index, centre))
-    rounding = jnp.maximum(gradient_error * magnitude / rows.length, share**2)
+def _better_length(
+    centre: Centre, rows: Rows, unknown: Unknown, found: Difference, gradient_error: float
+) -> Array:
+    share = gradient_error ** (1 / 3)
+    rounding = jnp.maximum(gradient_error * unknown.magnitude / rows.length, share**2)
     shorter = rows.length * jnp.minimum(_check_model.shortening(found.truncation, rounding, 2), 1)
 
-    # Minuit's step is a share of the width √(|f|/Hᵢᵢ). One that is far shorter than that may be
-    # lost in rounding. As a constant in f would mislead it, it may grow only to that share of 1.
-    by_width = share * rows.length * jnp.sqrt(abs(centre.f / found.curvature))
+    # Minuit's step is a share of the width √(|f|/Hᵢᵢ), and one that is far shorter may be lost in
+    # rounding. A constant in f would mislead it, so the width is taken to be at most 1. But where a
+    # gradient that has a slope did not change at all, the width is at least |f/gᵢ|.
     is_lost = abs(found.curvature) <= share**2 * gradient_error**0.5 * abs(centre.f)
-    # But where the gradient has a slope and did not change at all, the width is at least |f/gᵢ|.
-    slope = abs(_entry(centre.free(centre.g), index, centre))
-    width = jnp.where((found.curvature == 0) & (slope > 0), abs(centre.f) / slope, 1)
-    widths = _vectors.scale(jnp.clip(width, 1, gradient_error**-2), _scaling.ones(centre.x))
-    longer = jnp.fmin(by_width, share * _fitting(centre, index, widths, share))
+    by_slope = jnp.where(
+        (found.curvature == 0) & (unknown.slope > 0), abs(centre.f) / unknown.slope, 1
+    )
+    width = rows.length * jnp.sqrt(abs(centre.f / found.curvature))
+    longer = share * jnp.fmin(width, jnp.clip(by_slope, 1, gradient_error**-2))
     grows = is_lost & (rows.retries == 0) & (longer > FEW_ROUNDINGS * rows.length)
-    return _exact(centre, index, jnp.where(grows, longer, shorter))
-
-
-def _fitting(centre: Centre, index: Array, sizes: Tree, share: float) -> Array:
-    """One unknown's size, reduced until this share of it fits within its bounds."""
-    return _entry(_vectors.spread_over(centre.space.widths(sizes, share), centre.x), index, centre)
-
-
-def _entry(vector: Tree, index: Array, centre: Centre) -> Array:
-    row = _scaling.to_row(vector).astype(centre.f.dtype)
-    return lax.dynamic_index_in_dim(row, jnp.minimum(index, row.size - 1), keepdims=False)
-
-
-def _exact(centre: Centre, index: Array, length: Array) -> Array:
-    """The nearest step that is added to this unknown with no rounding."""
-    magnitude = abs(_entry(centre.x, index, centre))
-    return jnp.maximum((magnitude + length) - magnitude, _vectors.epsilon(centre.x) * magnitude)
+    return jnp.where(grows, longer, shorter)
 
 
 def model(centre: Centre, matrix: Array, gradient_error: float) -> QuadraticModel:

@@ -72,6 +72,11 @@ class _Criteria:
         return sensitivity(self.centre, self.centre.x)
 
     @cached_property
+    def moved(self) -> Array:
+        centre = self.centre
+        return relative_change(_vectors.subtract(centre.x, centre.start), centre.sizes)
+
+    @cached_property
     def decrement(self) -> Array:
         """Where H is not finite, it is taken to change f by its own size over that of x."""
         slope, found = sensitivity(self.centre, self.centre.sizes), self.model.newton_decrement
@@ -147,12 +152,11 @@ class _Criteria:
     def began_on_a_floor(self) -> Array:
         """Whether x has not moved, and f and g are only the rounding of terms that cancel."""
         centre, eps = self.centre, self.setup.eps
-        moved = relative_change(_vectors.subtract(centre.x, centre.start), centre.sizes)
         values = abs(self.iterate.progress.start_value) + abs(centre.f)
         is_rounding = (
             values + sensitivity(centre, centre.sizes) <= FEW_ROUNDINGS * eps * self.model.stiffness
         )
-        return self.is_flat & (moved <= eps**0.5) & is_rounding
+        return self.is_flat & (self.moved <= eps**0.5) & is_rounding
 
     @property
     def is_minimum(self) -> Array:
@@ -170,8 +174,8 @@ class _Criteria:
     @property
     def is_unbounded(self) -> Array:
         """Rounding x has stopped a fall that dwarfs the start, and the slope has not eased."""
-        is_far_below = _ending.is_far_below(self.setup, self.iterate)
-        return is_far_below & self.is_flat & ~self.is_level & (self.is_stuck | self.is_converged)
+        has_run_off = _ending.is_far_below(self.setup, self.iterate) & (self.moved > 1 / 2)
+        return has_run_off & self.is_flat & ~self.is_level & (self.is_stuck | self.is_close)
 
 
 def judge(

@@ -110,7 +110,8 @@ def _act_on_check(loop: Loop, run: Run) -> Run:
 
 
 def _take(act: Callable[..., Any], fixed: Any, gradient: Any, carry: Any) -> Any:
-    return act(fixed, carry, gradient)
+    # Or XLA would move all that the step does not change out of its loop, and always compute it.
+    return act(*lax.optimization_barrier((fixed, carry, gradient)))
 
 
 @_scheduled.def_vmap
