@@ -155,7 +155,8 @@ def model(centre: Centre, matrix: Array, gradient_error: float) -> QuadraticMode
         matrix, centre.x, centre.free, share**2 / 2, jnp.sqrt(abs(centre.f)) / sizes
     )
     # Beside a curved line of minima, the curvature along it is the relative distance from it.
-    distance = _vectors.norm(g / found.units) / _vectors.norm(x * found.units)
+    offset, extent = _vectors.dots((g / found.units,) * 2, (x * found.units,) * 2)
+    distance = jnp.sqrt(offset / extent)
     resolution = found.error + FEW_ROUNDINGS * jnp.fmin(distance, _vectors.epsilon(centre.x) ** 0.5)
 
     slopes = _reductions.matvec(found.directions, g)

@@ -23,9 +23,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._core import _vectors
-from jaxcg._core._vectors import Tree
+from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
 from jaxcg._hessian import _scaling, _system
-from jaxcg._hessian._scaling import ROUNDINGS
 from jaxcg._hessian._system import (
     MOST_CORRECTIONS,
     MOST_DRIFT,
@@ -256,7 +255,7 @@ class _Solver:
             square = _vectors.dot(product, precondition(product))
             return _finite_or_zero(jnp.sqrt(square * at.least) / at.rz / stiffest)
 
-        curvature, error = at.curvature / stiffest, ROUNDINGS * self.eps
+        curvature, error = at.curvature / stiffest, FEW_ROUNDINGS * self.eps
         drift = size(_vectors.subtract(after.product, at.product))
         shift = _finite_or_zero(abs(after.curvature - at.curvature) / stiffest)
         unresolved = error + (shift / _STRIDE + _SECOND_ORDER * (drift / _STRIDE) ** 2) / MOST_DRIFT
@@ -272,7 +271,9 @@ class _Solver:
         # cancel along some u. Where that may be so, and matters, H u itself must be lost.
         is_unlikely = (now.lowest == 0) & (is_explained | (flat <= WEAK / _NEXT_PAUSE))
         is_harmless = is_explained & (now.corrections > 0)
-        most = jnp.where(is_unlikely, ROUNDINGS * jnp.minimum(flat, WEAK), ROUNDINGS * error)
+        most = jnp.where(
+            is_unlikely, FEW_ROUNDINGS * jnp.minimum(flat, WEAK), FEW_ROUNDINGS * error
+        )
         most = jnp.where(is_harmless, jnp.inf, most + angle * angle)
         is_flat = (abs(curvature) <= flat) & (size(at.product) ** 2 <= most)
 
@@ -319,7 +320,7 @@ class _Solver:
         if self.system.precondition is not None:
             # In a norm with the wrong units, a small residual may have left out whole unknowns.
             allowed = self.most_error * _gradient_norm(inverse, self.rhs)
-            allowed += ROUNDINGS**2 * self.eps * size * (self.rounds > 0)
+            allowed += FEW_ROUNDINGS**2 * self.eps * size * (self.rounds > 0)
             is_misled = is_accurate & (_gradient_norm(inverse, residual) > allowed)
             state = _failed(state, is_misled, Failure.MISLED)
         is_last = now.corrections == MOST_CORRECTIONS

@@ -21,11 +21,11 @@ from jaxcg._arguments._python_objective import PythonObjective
 from jaxcg._core import _vectors
 from jaxcg._core._box import Box, space_of
 from jaxcg._core._status import first_that_holds
-from jaxcg._core._vectors import Tree
+from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
 from jaxcg._hessian import _autodiff, _dense, _differences, _scaling, _system
 from jaxcg._hessian._dense import times
 from jaxcg._hessian._differences import Point, Scheme, Vector
-from jaxcg._hessian._scaling import ROUNDINGS, Spectrum, from_row, to_row
+from jaxcg._hessian._scaling import Spectrum, from_row, to_row
 from jaxcg._xla import _programs
 from jaxcg._xla._jaxprs import Closure
 from jaxcg._xla._numpy import to_numpy
@@ -89,10 +89,10 @@ def covariance(
     """
     _validation.function("fun", fun)
     with _unknowns.precision(jit):
-        x, held = _unknowns.split_start(x)
+        x, skeleton = _unknowns.split_start(x)
         _refuse_what_has_no_matrix(x)
-        box = _bounds.read(bounds, x, held)
-    objective = _objective.read(fun, _python_objective.read_jac(jac, jit), has_aux, args, held)
+        box = _bounds.read(bounds, x, skeleton)
+    objective = _objective.read(fun, _python_objective.read_jac(jac, jit), has_aux, args, skeleton)
     if jit:
         found, cause = _by_jax(objective.trace(x), x, box)
     elif _validation.any_traced(x, args, box):
@@ -159,7 +159,7 @@ def _inverted(
 
     # An unknown shares in the flat directions if its part of them is more than their own error.
     shares = times(is_flat.astype(weights.dtype), found.vectors**2)
-    turned = jnp.sum(jnp.where(is_flat, ROUNDINGS * drift.of_vectors, 0) ** 2)
+    turned = jnp.sum(jnp.where(is_flat, FEW_ROUNDINGS * drift.of_vectors, 0) ** 2)
     resolution = jnp.minimum(_LEAST_SHARE * found.error + turned, _LARGEST_RESOLUTION)
     is_loose = point.is_free & (shares > resolution)
     matrix = jnp.where(is_loose[:, None] | is_loose[None, :], jnp.nan, matrix)
@@ -167,7 +167,7 @@ def _inverted(
 
     # What a Newton step would gain, beyond what the rounding of x accounts for.
     rounding = (
-        ROUNDINGS**3 * eps * _vectors.norm(jnp.where(point.is_free, point.x, 0) * found.units)
+        FEW_ROUNDINGS**3 * eps * _vectors.norm(jnp.where(point.is_free, point.x, 0) * found.units)
     )
     slopes = jnp.maximum(abs(times(found.directions, point.gradient)) - rounding, 0)
     gain = jnp.sum(slopes * (slopes / jnp.maximum(abs(found.values), found.error))) / 2

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcg._hessian._scaling import ROUNDINGS
+from jaxcg._core._vectors import FEW_ROUNDINGS
 
 Vector = Any
 
@@ -163,7 +163,7 @@ def find_steps(diagonal_at: Callable[[Vector], Vector], point: Point, scheme: Sc
 def _advanced(now: _Search, found: Vector, point: Point, scheme: Scheme, widest: Vector) -> _Search:
     xp, steps, size = _library(found), now.steps, abs(point.x)
     rounding = (
-        (scheme.order == 2) * ROUNDINGS * scheme.eps * abs(point.value / found) / steps / steps
+        (scheme.order == 2) * FEW_ROUNDINGS * scheme.eps * abs(point.value / found) / steps / steps
     )
     is_finite, is_lost = xp.isfinite(found), (found == 0) | (rounding > 1)
     disagreement = abs(now.last / found - 1) + rounding
@@ -173,13 +173,13 @@ def _advanced(now: _Search, found: Vector, point: Point, scheme: Scheme, widest:
     has_passed = (least < _PLATEAU) & (disagreement > _RATIO**2 * least)
 
     # A large f, or a large x, needs a longer step than the curvature alone would allow.
-    lengths = STANDARD_ERRORS + ROUNDINGS * scheme.fraction * xp.sqrt(abs(point.value))
+    lengths = STANDARD_ERRORS + FEW_ROUNDINGS * scheme.fraction * xp.sqrt(abs(point.value))
     longest = xp.maximum(lengths / xp.sqrt(abs(found)), scheme.eps**0.5 * size)
     longest = xp.where(is_lost, widest, xp.minimum(longest, widest))
     longest = xp.where(is_finite, longest, steps / _RATIO**3)
     starts_again = (steps > _RATIO**2 * longest) & ~(least < _PLATEAU)
 
-    shortest = xp.maximum(ROUNDINGS * scheme.eps * size, _DEEPEST * now.first)
+    shortest = xp.maximum(FEW_ROUNDINGS * scheme.eps * size, _DEEPEST * now.first)
     turns = ~now.is_rising & (has_passed | is_lost | (steps < _RATIO * shortest))
     leaps = now.is_rising & is_lost  # Halfway, in orders of magnitude.
     ends = now.is_rising & (has_passed | (_RATIO * steps > longest)) & ~starts_again
@@ -228,7 +228,7 @@ def contradicts(
         eps: The rounding of x and f.
     """
     relative = jnp.max(abs(step) / jnp.maximum(abs(point.x), 1))
-    lengths = STANDARD_ERRORS + ROUNDINGS * Scheme(1, eps).fraction * jnp.sqrt(abs(point.value))
+    lengths = STANDARD_ERRORS + FEW_ROUNDINGS * Scheme(1, eps).fraction * jnp.sqrt(abs(point.value))
     first = jnp.clip(lengths, eps**0.5 * _RATIO**2 / relative, STANDARD_ERRORS / relative)
 
     def compare(now: _Comparison) -> _Comparison:
@@ -241,7 +241,7 @@ def contradicts(
         mismatch /= 2 * length
         size, before = jnp.max(abs(mismatch)), jnp.max(abs(now.mismatch))
         agrees = size <= eps**0.25
-        is_steady = now.is_steady | (ROUNDINGS * jnp.max(abs(mismatch - now.mismatch)) < size)
+        is_steady = now.is_steady | (FEW_ROUNDINGS * jnp.max(abs(mismatch - now.mismatch)) < size)
         # Once the mismatch grows as the step shrinks, it is rounding.
         is_running = ~agrees & ~(size > 2 * before) & (now.trials + 1 < _MOST_TRIALS)
         return _Comparison(now.trials + 1, mismatch, agrees, is_steady, is_running)

@@ -12,9 +12,8 @@ from jax import Array
 from jaxcg import _validation
 from jaxcg._core import _vectors
 from jaxcg._core._status import first_that_holds
-from jaxcg._core._vectors import Tree
+from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
 from jaxcg._hessian import _conjugate_gradient, _dense
-from jaxcg._hessian._scaling import ROUNDINGS
 from jaxcg._hessian._system import Failure, System
 
 MOST_DENSE = 64  # Beyond this many unknowns, the eigenvalues take longer than most iterations.
@@ -86,7 +85,7 @@ def solve(system: System, rhs: Tree, options: LinearSolve) -> Tree:
     else:
         # A residual hides any curvature below it, so only rounding is a safe place to stop.
         eps = _vectors.epsilon(rhs)
-        goal, required = ROUNDINGS * eps, 1e-10 if eps < 1e-10 else 1e-5
+        goal, required = FEW_ROUNDINGS * eps, 1e-10 if eps < 1e-10 else 1e-5
         limits = _conjugate_gradient.Limits(
             options.rtol or goal, options.rtol or required, products
         )

@@ -23,9 +23,7 @@ from jax import Array
 from jax.sharding import PartitionSpec, reshard
 
 from jaxcg._core import _vectors
-from jaxcg._core._vectors import Tree
-
-ROUNDINGS = 4  # A result of several operations is uncertain by a few units in its last place.
+from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
 
 
 class Spectrum(NamedTuple):
@@ -107,7 +105,7 @@ def spectrum(
 
     # The true matrix is symmetric, so its asymmetry measures an error that may exceed the nominal.
     asymmetry = jnp.sqrt(jnp.sum((scaled - scaled.T) ** 2))
-    error = ROUNDINGS * accuracy * jnp.maximum(values[-1], 1) + asymmetry
+    error = FEW_ROUNDINGS * accuracy * jnp.maximum(values[-1], 1) + asymmetry
     directions = free_rows(columns.T / units[None, :])
     return Spectrum(values, columns.T, directions, units, error, is_finite)
 

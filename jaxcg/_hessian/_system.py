@@ -21,9 +21,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core import _vectors
-from jaxcg._core._vectors import Tree
+from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
 from jaxcg._hessian import _scaling
-from jaxcg._hessian._scaling import ROUNDINGS
 
 Linear = Callable[[Tree], Tree]
 
@@ -69,7 +68,7 @@ class System(NamedTuple):
 def beside(x: Tree, step: Tree) -> Tree:
     """Where the step leads, and a few roundings more, since x is no more certain than that."""
     return jax.tree.map(
-        lambda x, step, sign: x + step + ROUNDINGS * jnp.finfo(x.dtype).eps * abs(x) * sign,
+        lambda x, step, sign: x + step + FEW_ROUNDINGS * jnp.finfo(x.dtype).eps * abs(x) * sign,
         x,
         step,
         _scaling.probe(x, _scaling.ones(x), 0),
@@ -102,7 +101,7 @@ def is_explained(share: Array, error: Array | float, angle: Array, amplification
         angle: The `turn` of the flat directions.
         amplification: ‖H‖ b·y / ‖b‖², for the solution y without them.
     """
-    inexact = _MARGIN * (error / ROUNDINGS + angle) + jnp.sqrt(WEAK * error)
+    inexact = _MARGIN * (error / FEW_ROUNDINGS + angle) + jnp.sqrt(WEAK * error)
     return share <= jnp.minimum(inexact * jnp.sqrt(jnp.maximum(amplification, 1)), MOST_ERROR)
 
 

@@ -45,14 +45,25 @@ def before_any(iterate: Iteration) -> Verdict:
 
 def sensitivity(centre: Centre, sizes: Tree) -> Array:
     """Σ|gᵢsᵢ|: to first order, the most that f changes if each unknown changes by its s."""
-    terms = jax.tree.map(lambda g, size: abs(g * size), centre.free(centre.g), sizes)
-    return _vectors.sums(terms)[0].astype(centre.f.dtype)
+    return _vectors.sums(_slope_terms(centre, sizes))[0].astype(centre.f.dtype)
+
+
+def _slope_terms(centre: Centre, sizes: Tree) -> Tree:
+    return jax.tree.map(lambda g, size: abs(g * size), centre.free(centre.g), sizes)
 
 
 def most_to_pass(setup: Setup, iterate: Iteration, centre: Centre) -> Array:
     """A Newton decrement above which `judge` finds no success."""
     small = centre.noise / setup.eps**0.5 + _ending.unwanted_decrease(iterate)
     return jnp.where(_ending.has_vanished(iterate), jnp.inf, small)
+
+
+class _Changes(NamedTuple):
+    """The most that some unknown changes, as a share of its size."""
+
+    since_start: Array
+    by_newton: Array
+    by_newton_generously: Array  # Of `Centre.generous_sizes`.
 
 
 @dataclass(frozen=True)
@@ -68,33 +79,48 @@ class _Criteria:
     report: Report
 
     @cached_property
+    def _sums(self) -> list[Array]:
+        centre = self.centre
+        terms = (_slope_terms(centre, sizes) for sizes in (centre.x, centre.sizes))
+        return [total.astype(centre.f.dtype) for total in _vectors.sums(*terms)]
+
+    @property
     def slope_terms(self) -> Array:
-        return sensitivity(self.centre, self.centre.x)
+        """Σ|gᵢxᵢ|."""
+        return self._sums[0]
+
+    @property
+    def slope_over_sizes(self) -> Array:
+        """Σ|gᵢsᵢ|."""
+        return self._sums[1]
 
     @cached_property
-    def moved(self) -> Array:
-        centre = self.centre
-        return relative_change(_vectors.subtract(centre.x, centre.start), centre.sizes)
+    def changes(self) -> "_Changes":
+        centre, step, share = self.centre, self.model.newton_step, _ending.settled(self.setup)
+
+        def unless_vanished(p: Array, x: Array, start: Array) -> Array:
+            return jnp.where(abs(x) < share**2 * abs(start), 0, p)
+
+        pairs = [
+            (_vectors.subtract(centre.x, centre.start), centre.sizes),
+            (jax.tree.map(unless_vanished, step, centre.x, centre.start), centre.sizes),
+            (step, centre.generous_sizes),
+        ]
+        shares = (jax.tree.map(lambda d, size: abs(d) / size, *pair) for pair in pairs)
+        return _Changes(*_vectors.max_norms(*shares))
 
     @cached_property
     def decrement(self) -> Array:
         """Where H is not finite, it is taken to change f by its own size over that of x."""
-        slope, found = sensitivity(self.centre, self.centre.sizes), self.model.newton_decrement
+        slope, found = self.slope_over_sizes, self.model.newton_decrement
         guess = jnp.fmax(self.predicted, slope / (2 * abs(self.iterate.f)) * slope)
         return jnp.where(jnp.isnan(found), guess, found)
 
     @cached_property
     def is_settled(self) -> Array:
         """Whether f has vanished, and each unknown has too or a Newton step would not change it."""
-        centre, share = self.centre, _ending.settled(self.setup)
-
-        def change(p: Array, x: Array, start: Array) -> Array:
-            return jnp.where(abs(x) < share**2 * abs(start), 0, p)
-
-        step = jax.tree.map(change, self.model.newton_step, centre.x, centre.start)
-        is_still = (relative_change(step, centre.sizes) <= share) & ~jnp.isnan(
-            self.model.newton_decrement
-        )
+        is_still = self.changes.by_newton <= _ending.settled(self.setup)
+        is_still &= ~jnp.isnan(self.model.newton_decrement)
         return is_still & _ending.has_vanished(self.iterate)
 
     @cached_property
@@ -127,9 +153,7 @@ class _Criteria:
     @cached_property
     def is_flat(self) -> Array:
         """Some curvature is unresolved, or a Newton step would change x much and f little."""
-        moves_far = (
-            relative_change(self.model.newton_step, self.centre.generous_sizes) > _DETERMINED
-        )
+        moves_far = self.changes.by_newton_generously > _DETERMINED
         gains_little = self.is_close | (self.decrement <= _DETERMINED * abs(self.iterate.f))
         return self.model.is_flat | (moves_far & gains_little)
 
@@ -153,10 +177,8 @@ class _Criteria:
         """Whether x has not moved, and f and g are only the rounding of terms that cancel."""
         centre, eps = self.centre, self.setup.eps
         values = abs(self.iterate.progress.start_value) + abs(centre.f)
-        is_rounding = (
-            values + sensitivity(centre, centre.sizes) <= FEW_ROUNDINGS * eps * self.model.stiffness
-        )
-        return self.is_flat & (self.moved <= eps**0.5) & is_rounding
+        is_rounding = values + self.slope_over_sizes <= FEW_ROUNDINGS * eps * self.model.stiffness
+        return self.is_flat & (self.changes.since_start <= eps**0.5) & is_rounding
 
     @property
     def is_minimum(self) -> Array:
@@ -167,14 +189,16 @@ class _Criteria:
     @property
     def is_worth_polishing(self) -> Array:
         """The gradient has far more digits than a difference of f, so one more step improves x."""
-        change = relative_change(self.model.newton_step, self.centre.sizes)
+        change = self.changes.by_newton
         is_resolved = self.model.is_complete & ~self.is_flat & (self.iterate.nit > 0)
         return self.is_minimum & is_resolved & (change > _ending.settled(self.setup))
 
     @property
     def is_unbounded(self) -> Array:
         """Rounding x has stopped a fall that dwarfs the start, and the slope has not eased."""
-        has_run_off = _ending.is_far_below(self.setup, self.iterate) & (self.moved > 1 / 2)
+        has_run_off = _ending.is_far_below(self.setup, self.iterate) & (
+            self.changes.since_start > 1 / 2
+        )
         return has_run_off & self.is_flat & ~self.is_level & (self.is_stuck | self.is_close)
 
 
@@ -185,7 +209,7 @@ def judge(
     iterate, progress, trigger = state.iterate, state.iterate.progress, state.trigger
     assert trigger is not None
     found = _Criteria(setup, iterate, centre, model, state.search.negligible, last, state.report)
-    searching = _search_from(setup, state, centre, model, found.is_saddle)
+    searching = _search_from(setup, state, centre, model, found.is_saddle, found.slope_terms)
 
     # While searches are failing, `_noise` has yet to say why.
     fails = found.is_stuck & ((progress.failed_searches == 0) | progress.has_given_up)
@@ -230,6 +254,7 @@ def _search_from(
     centre: Centre,
     model: QuadraticModel,
     is_saddle: Array,
+    slope_terms: Array,
 ) -> State:
     """The state at the first trial along the Newton step, or along the negative curvature."""
     iterate, g = state.iterate, centre.free(centre.g)
@@ -259,7 +284,7 @@ def _search_from(
     )
     line, first_breakpoint = _step.line(setup, iterate), _step.first_breakpoint(setup, iterate)
     search = _search.begin(line, radius / factor, first_breakpoint)
-    negligible = _ending.negligible_in_search(setup, iterate, sensitivity(centre, centre.x))
+    negligible = _ending.negligible_in_search(setup, iterate, slope_terms)
     return state._replace(iterate=iterate, search=search._replace(negligible=negligible))
 
 
