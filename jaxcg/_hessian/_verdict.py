@@ -131,9 +131,11 @@ class _Criteria:
 
     @cached_property
     def is_close(self) -> Array:
-        """It would change only the last half of the digits of f."""
+        """It would change only the last half of the digits of f, or by little more than noise."""
         half = self.setup.eps**0.5 * (abs(self.iterate.f) + self.slope_terms)
-        return self.is_converged | (self.decrement <= half)
+        return self.is_converged | (
+            self.decrement <= half + FEW_ROUNDINGS * self.centre.measured_noise
+        )
 
     @cached_property
     def is_saddle(self) -> Array:
@@ -183,7 +185,8 @@ class _Criteria:
     @property
     def is_minimum(self) -> Array:
         has_arrived = (self.is_converged & ~self.is_saddle) | (self.is_stuck & self.is_close)
-        is_credible = self.is_level | _ending.has_vanished(self.iterate) | self.has_flattened
+        is_credible = self.is_level | _ending.has_vanished(self.iterate)
+        is_credible |= self.is_stuck & self.has_flattened
         return (has_arrived & is_credible) | (self.began_on_a_floor & ~self.is_saddle)
 
     @property
@@ -199,7 +202,7 @@ class _Criteria:
         has_run_off = _ending.is_far_below(self.setup, self.iterate) & (
             self.changes.since_start > 1 / 2
         )
-        return has_run_off & self.is_flat & ~self.is_level & (self.is_stuck | self.is_close)
+        return has_run_off & ~self.is_level & (self.is_stuck | self.is_close)
 
 
 def judge(
