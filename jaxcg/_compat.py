@@ -327,7 +327,7 @@ def freeze_stepwise(
         steady_step=jnp.zeros_like(search.step),
         fell_to_infinity=search.fell_to_infinity,
         trials=search.trials,
-        sufficed=search.is_interpolated,
+        sufficed=search.interpolates,
         has_ended=search.has_ended,
         room=search.first_breakpoint,
     )
@@ -362,7 +362,7 @@ def thaw_stepwise(stored: StepwiseCGState, packing: Packing) -> State:
         unexplained_rise=search.contradiction,
         fell_to_infinity=search.fell_to_infinity,
         trials=search.trials,
-        is_interpolated=search.sufficed,
+        interpolates=search.sufficed,
         has_ended=search.has_ended,
     )
     iterate = thaw(packed(solver.at._replace(x=stored.best_params), packing))
@@ -371,10 +371,11 @@ def thaw_stepwise(stored: StepwiseCGState, packing: Packing) -> State:
 
 # The method of `res.state`.
 #
-# Its label names the direction and the search, which give the stored numbers their meaning. That is
-# a key, so that it can be read under `jit`. Several methods may share a label, and a checkpoint's
-# template must keep its keys. So the type of the number under the key, which `jit` also shows, says
-# which method it was: the first of `_methods_labelled`, the second, or one with other options.
+# `state["method"]` is `{label: 1}`. The label names the direction and the search, which give the
+# stored numbers their meaning. But several methods may share a label, as CONMIN's two forms do, or
+# a rule with any options. A longer label would not fit the templates of earlier checkpoints, and
+# under `jit` the value 1 cannot be read. Its dtype can, and checkpointers convert it. So the dtype
+# says which method it was: int32 the first of `_methods_labelled`, int16 the second, and int8 none.
 _RANKS, _UNLISTED = (np.int32, np.int16), np.int8
 
 
@@ -474,7 +475,7 @@ def begin(
     if arrays is not None:
         saved, phase = _from_arrays(arrays, packing, save(setup, state)), jnp.int32(Phase.RESUME)
         iterate = thaw(saved.solver)
-        ratio = _scale.power_of_two(_scale.fitting(iterate, saved.last_value, saved.initial_norm))
+        ratio = _scale.on_resuming(iterate, saved.last_value, saved.initial_norm)
         iterate = _scale.rescaled(iterate, setup.direction_rule, ratio)
         state = _advance.resume(setup, iterate, saved.last_value, saved.initial_norm, phase)
     iterate, limits = state.iterate, setup.limits

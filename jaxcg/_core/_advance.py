@@ -79,13 +79,14 @@ def observe(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
     seen = Point(search.step, value.astype(iterate.f.dtype) * iterate.f_scale, slope)
     tried = _search.take_trial(setup.policy, _step.line(setup, iterate), search, seen, chord_slope)
     is_trial = state.is_in(Phase.SEARCH)
-    # A probe stays named until the check has acted, so that a lane of a batch can wait for that.
+    # A lane of a batch may wait some trips for the check. It keeps its step, and so repeats its
+    # probe.
     otherwise = jnp.where(state.is_descending, 0, search.step)
     return state._replace(
         search=tried._replace(
             step=jnp.where(is_trial, tried.step, otherwise),
             best=_vectors.where(is_trial, tried.best, seen),
-            is_interpolated=is_trial & tried.is_interpolated,
+            interpolates=is_trial & tried.interpolates,
             has_ended=~is_trial | tried.has_ended,
         ),
         phase=jnp.where(state.is_in(Phase.PROBE), Phase.CHECK.value, state.phase),
@@ -130,7 +131,7 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
         setup, following, sizes.x_norm, event.has_moved, seems_converged
     )
 
-    # 4. If there was nothing to conclude, steps 1 and 2 left the iterate as it was.
+    # 4. Form d. If there was nothing to conclude, steps 1 and 2 have left the iterate as it was.
     state = _vectors.where(event.has_happened, following, state._replace(iterate=iterate))
     return _form_direction(setup, state, p, extra)
 
@@ -139,6 +140,7 @@ def _renew_scale(state: State, gradient: Tree) -> tuple[State, Tree]:
     """Fit the scale of f to the gradient: at the start, and when it has gone stale."""
     iterate, seen = state.iterate, state.search.best
     starts = state.is_in(Phase.START)
+    # At the start, d is `_scale.gauge`, so the slope is a measure of the gradient.
     norm = jnp.where(starts, abs(seen.slope), state.report.norm * iterate.f_scale)
     is_due = (
         state.is_in(Phase.REFRESH)
@@ -150,8 +152,8 @@ def _renew_scale(state: State, gradient: Tree) -> tuple[State, Tree]:
     search = state.search._replace(best=seen._replace(value=seen.value * ratio))
     state = state._replace(iterate=_scale.rescaled_values(iterate, ratio), search=search)
     if (trigger := state.trigger) is not None:
-        noise, threshold = trigger.measured_noise * ratio, trigger.threshold * ratio
-        state = state._replace(trigger=trigger._replace(measured_noise=noise, threshold=threshold))
+        noise, threshold = trigger.latest_noise * ratio, trigger.threshold * ratio
+        state = state._replace(trigger=trigger._replace(latest_noise=noise, threshold=threshold))
     return state, _vectors.scale(ratio, gradient)
 
 
@@ -165,7 +167,7 @@ class _Event(NamedTuple):
     is_at_x: Array  # The evaluation was made at x. The other flags say what to do with it.
     adopts: Array  # It replaces f and g.
     resets: Array  # The record of progress begins again.
-    is_new_objective: Array  # So does rtol's reference.
+    is_new_objective: Array  # The norm that rtol is relative to is taken anew.
     goes_back: Array  # Interpolation has led to a bad point, so the solve returns to its start.
 
     @property
@@ -183,6 +185,7 @@ def _classify(setup: Setup, state: State, line: Line) -> _Event:
     is_cut_short = (
         ends_search & (search.best.step == 0) & (search.trials >= line.evaluations_left - 1)
     )
+    # It is worth going on with only if a shorter trial could still show a decrease.
     is_cut_short &= search.bracket.is_closed & (
         -line.start.slope * search.bracket.width > line.noise
     )
@@ -204,7 +207,7 @@ def _classify(setup: Setup, state: State, line: Line) -> _Event:
         goes_back = tests_estimate & ~is_sound
         lowest, fraction = _interpolation.minimum(line.start, end)
         end, extrapolation = _vectors.where(
-            search.is_interpolated, (lowest, fraction - 1), (end, extrapolation)
+            search.interpolates, (lowest, fraction - 1), (end, extrapolation)
         )
     is_wanted = state.is_in(Phase.REFRESH) | iterate.must_restart
     adopts = resets | (is_at_x & is_wanted & ~goes_back)
@@ -223,6 +226,7 @@ def _move(setup: Setup, iterate: Iteration, event: _Event, gradient: Tree) -> tu
         estimate = _vectors.add_scaled(gradient, event.extrapolation, change)
         estimate = setup.space.estimated(estimate, gradient)
         gradient = _vectors.where(event.has_moved & (event.extrapolation != 0), estimate, gradient)
+    # On resuming, g is replaced even where f is as it was, since `res.jac` is taken from it.
     is_true = event.adopts | (event.is_at_x & ~iterate.is_interpolated)
     return x, _vectors.where(event.has_moved | is_true, gradient, iterate.g)
 

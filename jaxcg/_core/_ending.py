@@ -16,7 +16,7 @@ MOST_DENSE = 128  # Unknowns. Beyond this, the Hessian's eigenvalues take longer
 
 _DIGITS = 1e-12  # Twelve digits of f give x about six, where it is well determined.
 _SETTLED = 1e-8  # Where f tends to 0 its own digits never settle, so x is asked for eight.
-_NOISE_MARGIN = 100  # A rise across a short bracket understates the noise over a whole step.
+_BRACKET_TO_STEP = 100  # A rise across a short bracket understates the noise over a whole step.
 
 
 def fall(iterate: Iteration) -> Array:
@@ -29,14 +29,14 @@ def predicted_decrease(iterate: Iteration) -> Array:
     return -iterate.direction.slope * iterate.first_step / 2
 
 
-def noise(setup: Setup, iterate: Iteration, trigger: Trigger, sensitivity: Array) -> Array:
-    """The change in f that rounding can hide, where `sensitivity` is Σ|gᵢxᵢ|.
+def hidden_change(setup: Setup, iterate: Iteration, trigger: Trigger, slope_terms: Array) -> Array:
+    """The change in f that rounding can hide, where `slope_terms` is Σ|gᵢxᵢ|.
 
     It is the error of f and the effect of rounding x, or else the noise that a search has measured.
     Noise in the first third of the digits of f is more likely to be a wrong gradient.
     """
-    rounding = FEW_ROUNDINGS * setup.eps * (abs(iterate.f) + sensitivity)
-    measured = jnp.minimum(trigger.measured_noise, setup.eps ** (1 / 3) * abs(iterate.f))
+    rounding = FEW_ROUNDINGS * setup.eps * (abs(iterate.f) + slope_terms)
+    measured = jnp.minimum(trigger.latest_noise, setup.eps ** (1 / 3) * abs(iterate.f))
     return jnp.maximum(rounding, measured)
 
 
@@ -72,8 +72,8 @@ def first_trigger(like: Array) -> Trigger:
 def after_search(setup: Setup, trigger: Trigger, iterate: Iteration, search: Search) -> Trigger:
     """Keep the noise that a search has met, if it failed."""
     excess = jnp.maximum(search.bracket.jump - FEW_ROUNDINGS * setup.eps * abs(iterate.f), 0)
-    measured = jnp.where(search.accepted_step > 0, 0, _NOISE_MARGIN * excess)
-    return trigger._replace(measured_noise=measured)
+    measured = jnp.where(search.accepted_step > 0, 0, _BRACKET_TO_STEP * excess)
+    return trigger._replace(latest_noise=measured)
 
 
 def negligible_in_search(setup: Setup, iterate: Iteration, sensitivity: Array) -> Array:
@@ -84,13 +84,16 @@ def negligible_in_search(setup: Setup, iterate: Iteration, sensitivity: Array) -
 def is_due(
     setup: Setup, iterate: Iteration, trigger: Trigger, sensitivity: Array, has_failed: Array
 ) -> Array:
-    """Whether to check this iterate. A check in vain costs evaluations, but changes no verdict."""
+    """Whether to check this iterate. A check in vain costs evaluations, but changes no verdict.
+
+    So `sensitivity` may be max |gᵢxᵢ|, which needs no pass of its own, in place of their sum.
+    """
     eps, f, progress = setup.eps, iterate.f, iterate.progress
     # Estimate the remaining decrease as the predicted decrease × (nit + 1).
     predicted, steps = predicted_decrease(iterate), (iterate.nit + 1).astype(f.dtype)
     remaining = predicted * steps
     has_stalled = predicted <= eps * (_height(setup, iterate) / steps + sensitivity)
-    has_stalled |= has_failed | (trigger.measured_noise > 0)
+    has_stalled |= has_failed | (trigger.latest_noise > 0)
     # Far down a trough, searches go on finding lucky values after rounding x has swamped f.
     has_stalled |= is_far_below(setup, iterate) & (eps**0.5 * sensitivity > abs(f))
 

@@ -41,6 +41,14 @@ def is_stale(iterate: Iteration, value: Array, norm: Array) -> Array:
     return (norm > 0) & (norm < jnp.inf) & ((ratio < limit) | (ratio > 1 / limit))
 
 
+def on_resuming(iterate: Iteration, value: Array, initial_norm: Array) -> Array:
+    """The scale for a stored iterate: that of its first gradient, unless g has since fallen far."""
+    norm = _vectors.max_norm(iterate.g).astype(value.dtype)
+    has_fallen = (norm > 0) & (norm < float(jnp.finfo(value.dtype).tiny) ** 0.125 * initial_norm)
+    size = jnp.where(has_fallen, norm, initial_norm)
+    return power_of_two(fitting(iterate, value, size))
+
+
 def power_of_two(value: Array) -> Array:
     """The power of two within a factor of 2 below a positive number.
 

@@ -51,7 +51,9 @@ class Stage(enum.IntEnum):
 
     TRIAL = 0
     ACCELERATION = 1  # Andrei's secant step from the accepted trial.
-    RETURN = 2  # Only the latest gradient is kept, so an earlier, better trial is evaluated again.
+    # The last. Only the latest gradient is kept, so if an earlier trial was better than the latest,
+    # it is evaluated again.
+    RETURN = 2
 
 
 class Search(NamedTuple):
@@ -68,7 +70,7 @@ class Search(NamedTuple):
     unexplained_rise: Array  # The most that f rose where the slopes said that it fell steadily.
     fell_to_infinity: Array
     trials: Array
-    is_interpolated: Array  # Whether the step taken is to be interpolated from `best`.
+    interpolates: Array  # Whether the step taken is to be interpolated from `best`.
     has_ended: Array
 
 
@@ -76,7 +78,7 @@ def begin(
     line: Line, trust_radius: Array | float = jnp.inf, first_breakpoint: Array | None = None
 ) -> Search:
     """A search that names its first trial."""
-    zero, no = line.start.step, jnp.bool_(False)
+    zero, no = jnp.zeros_like(line.start.step), jnp.bool_(False)
     return Search(
         step=jnp.fmin(jnp.minimum(line.first_step, line.max_step), trust_radius),
         stage=jnp.int32(Stage.TRIAL),
@@ -89,7 +91,7 @@ def begin(
         unexplained_rise=zero,
         fell_to_infinity=no,
         trials=jnp.int32(0),
-        is_interpolated=no,
+        interpolates=no,
         has_ended=no,
     )
 
@@ -137,24 +139,26 @@ def _test_conditions(
 ) -> tuple[Search, Array]:
     """The search with its bracket narrowed by this trial, and whether the trial is accepted."""
     is_trial = search.stage == Stage.TRIAL.value
-    is_interpolated = is_enough = jnp.bool_(False)
+    interpolates = is_enough = jnp.bool_(False)
     if policy.interpolate:
-        is_interpolated = is_trial & _interpolation.applies(line, trial)
+        # An interpolated point may prove bad, and the way back takes an evaluation.
+        has_spare = search.trials < line.evaluations_left
+        interpolates = is_trial & has_spare & _interpolation.applies(line, trial)
     if search.first_breakpoint is not None:
         assert chord_slope is not None
-        is_interpolated &= _interpolation.FURTHEST * trial.step < search.first_breakpoint
+        interpolates &= _interpolation.FURTHEST * trial.step < search.first_breakpoint
         # An entry that has stopped on its bound gives none of the decrease that its slope
         # predicted. So decrease is measured against the chord, as in gradient projection.
         slope = jnp.where(chord_slope < 0, chord_slope, line.start.slope)
         line = line._replace(start=line.start._replace(slope=slope))
         is_enough = _decrease_is_enough(policy, line, search, trial)
     meets_conditions = policy.conditions.accepts(line, trial, search.trials)
-    accepted = is_interpolated | (is_trial & (is_enough | meets_conditions))
+    accepted = interpolates | (is_trial & (is_enough | meets_conditions))
     narrowed = policy.conditions.narrow(line, search.bracket, trial, search.trials)
     return search._replace(
         accepted_step=jnp.where(accepted, trial.step, search.accepted_step),
         bracket=_vectors.where(is_trial, narrowed, search.bracket),
-        is_interpolated=is_interpolated,
+        interpolates=interpolates,
     ), accepted
 
 

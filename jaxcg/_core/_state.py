@@ -96,7 +96,7 @@ class Phase(enum.IntEnum):
     START = 1  # Nothing is known of the objective yet.
     RESUME = 2  # The objective may have changed since the state was stored.
     REFRESH = 3  # f and g at x are in doubt, and the evaluation replaces them.
-    REPORT = 4  # Only the caller wants it. Interpolated f and g stay, so no iterate changes.
+    REPORT = 4  # Only the caller wants it. Interpolated f and g stay, unless they prove bad.
     PROBE = 5  # It lies beside x, for a difference of gradients.
     CHECK = 6  # No point is named: the check of curvature is to act.
     DONE = 7
@@ -111,6 +111,7 @@ class Iteration(NamedTuple):
     g: Tree  # The direction of steepest ascent: for complex x, the conjugate of JAX's gradient.
     gg: Array
     is_interpolated: Array  # Whether f and g were estimated from the ends of the last search.
+    # Its d is also the gauge of the first gradient (`_scale`), and the offset of a check's probe.
     direction: SearchDirection
     d_scale: Array  # d is this many times the direction that the method would have unscaled.
     first_step: Array  # The first trial along it.
@@ -133,7 +134,7 @@ class Iteration(NamedTuple):
 class Trigger(NamedTuple):
     """What decides, beside the iterate, whether a check of curvature is due. See `_ending`."""
 
-    measured_noise: Array  # In f, by the last search, if it failed.
+    latest_noise: Array  # In f, as measured by the last search if it accepted no trial; else 0.
     threshold: Array  # After a check in vain, the decrease must first come down to this.
     earliest: Array  # And the count of evaluations must reach this.
     has_passed: Array  # A check has, and the solve ends after the search along its Newton step.

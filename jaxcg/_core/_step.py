@@ -185,7 +185,7 @@ def after_search(
     return iterate._replace(
         f=p.f_new,
         gg=p.gg,
-        is_interpolated=jnp.where(p.step > 0, search.is_interpolated, iterate.is_interpolated),
+        is_interpolated=jnp.where(p.step > 0, search.interpolates, iterate.is_interpolated),
         direction=direction,
         d_scale=d_scale,
         first_step=finite_or(first_step, 1).astype(iterate.f.dtype),

@@ -185,24 +185,30 @@ def _check_options(fun: Any, callback: Any, norm: Any, linear_solve: Any) -> Non
 
 
 def _warn_if_unresponsive(result: Result, objective: Objective, options: Options) -> Result:
-    """The result, after up to two more evaluations if it is flat at its start, and has no slope."""
+    """The result, after two more evaluations if it is flat at its start, and has no slope."""
     if not options.ends_by_curvature or options.manifold or _validation.any_traced(result):
         return result
     is_suspect = result.flat and result.nit == 0 and result.nfev + 2 <= options.maxfev
     if not is_suspect or any(leaf.any() for leaf in jax.tree.leaves(result.jac)):
         return result
     sizes = jax.tree.map(lambda x: abs(x) + (x == 0), result.x)
+    values = []
     for fraction in (TRUSTED_SHARE, -TRUSTED_SHARE):
         moved = jax.tree.map(lambda x, size, t=fraction: x + t * size, result.x, sizes)
         moved = moved if options.box is None else options.box.clip(moved)
         is_numpy = isinstance(result.fun, np.generic)
         value = objective.value(jax.tree.map(np.array, moved) if is_numpy else moved)
         result = dataclasses.replace(result, nfev=result.nfev + 1)
-        if value != result.fun:
-            return result
+        values.append(value)
+    if any(value < result.fun for value in values):
+        fault = "The gradient is 0 at the start although f is lower nearby"
+    elif all(value == result.fun for value in values):
+        fault = "f does not respond to x at the start"
+    else:
+        return result
     warnings.warn(
-        "f does not respond to x at the start, so the solve could not move. Look for rounding, "
-        "a cast to integers or stop_gradient in it, or start where it is not saturated.",
+        f"{fault}, so the solve could not move. Look for rounding, a cast to integers or "
+        "stop_gradient in f, or start where it is not saturated.",
         RuntimeWarning,
         stacklevel=3,
     )

@@ -97,6 +97,7 @@ class Check(NamedTuple):
     is_dense: Array
     budget: Budget
     allowance: Array  # The evaluations that this call began with.
+    predicted: Array  # The decrease along the solver's direction, which the probes overwrite.
     opened_at: Array  # The count of evaluations before this check.
     largest: Array  # See `Centre`.
     noise: Array
@@ -120,6 +121,7 @@ def start(plan: Plan, setup: Setup, state: State) -> Carry:
         is_dense=no,
         budget=Budget(count, count),
         allowance=allowance,
+        predicted=zero,
         opened_at=count,
         largest=zero,
         noise=zero,
@@ -140,7 +142,7 @@ def _products(plan: Plan, evaluations: Array) -> Array:
 def _centre(setup: Setup, state: State, check: Check) -> Centre:
     iterate = state.iterate
     assert state.trigger is not None
-    noises = check.noise, jnp.minimum(state.trigger.measured_noise, check.noise)
+    noises = check.noise, jnp.minimum(state.trigger.latest_noise, check.noise)
     return Centre(
         iterate.x, iterate.f, iterate.g, setup.origin, check.largest, *noises, setup.space
     )
@@ -153,7 +155,9 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     assert state.trigger is not None
     largest = jnp.maximum(*_vectors.max_norms(iterate.x, setup.origin)).astype(iterate.f.dtype)
     centre = _centre(setup, state, check)._replace(largest=jnp.where(largest > 0, largest, 1))
-    noise = _ending.noise(setup, iterate, state.trigger, _verdict.sensitivity(centre, iterate.x))
+    noise = _ending.hidden_change(
+        setup, iterate, state.trigger, _verdict.sensitivity(centre, iterate.x)
+    )
     centre = centre._replace(noise=noise)
 
     # A call's first two evaluations may be needed to resume. The rest bound the size of any check.
@@ -174,6 +178,7 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     check = check._replace(
         is_dense=is_dense,
         budget=Budget(newton, saddle),
+        predicted=_ending.predicted_decrease(iterate),
         opened_at=iterate.nfev,
         largest=centre.largest,
         noise=noise,
@@ -183,12 +188,10 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     if check.truncated is not None:
         share = plan.gradient_error ** (1 / (plan.sides + 1))
         check = check._replace(truncated=_check_truncated.begin(centre, share))
-    # The check's steps overwrite the direction, so what it predicted is kept for the verdict.
-    search = state.search._replace(negligible=_ending.predicted_decrease(iterate))
     check = check._replace(next_step=_step_for_next_product(check))
     phase = jnp.where(has_room, state.phase, Phase.DONE.value)
     status = jnp.where(has_room, state.status, Status.MAX_EVALUATIONS.value)
-    return state._replace(search=search, phase=phase, status=status), check
+    return state._replace(phase=phase, status=status), check
 
 
 def _step_for_next_product(check: Check) -> Array:
@@ -322,7 +325,13 @@ def close(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
         models.append(_check_truncated.model(check.truncated))
     model = _vectors.where(check.is_dense, models[0], models[-1])
     state, verdict = _verdict.judge(
-        setup, state, check.verdict, centre, model, state.iterate.nfev - check.opened_at
+        setup,
+        state,
+        check.verdict,
+        centre,
+        model,
+        check.predicted,
+        state.iterate.nfev - check.opened_at,
     )
     return state, check._replace(verdict=verdict, next_step=jnp.int32(Step.OPEN))
 

@@ -102,7 +102,7 @@ def absorb(
     # If noise hides the whole curvature from the values, it may be all that the gradient shows too.
     unknown, share = rows.unknown(rows.number), gradient_error ** (1 / 3)
     is_drowned = is_noise & (rows.last_truncation > 1)
-    is_drowned |= (rows.retries == 0) & (abs(found.curvature) < centre.measured_noise * share**0.5)
+    is_drowned |= (rows.retries == 0) & (abs(found.curvature) < centre.latest_noise * share**0.5)
     better = _better_length(centre, rows, unknown, found, gradient_error)
     length = _usable(centre, unknown, jnp.where(is_drowned, _IN_NOISE * unknown.size, better))
 

@@ -20,7 +20,7 @@ class Centre(NamedTuple):
     start: Tree  # x at the beginning of the call.
     largest: Array  # The max-norm of those two together, or 1 if they are 0.
     noise: Array  # In a difference of f.
-    measured_noise: Array  # The same, if a search has measured it; else 0.
+    latest_noise: Array  # That of `Trigger`, up to `noise`.
     space: Space
 
     def free(self, vector: Tree) -> Tree:

@@ -134,13 +134,13 @@ class _Criteria:
         """It would change only the last half of the digits of f, or by little more than noise."""
         half = self.setup.eps**0.5 * (abs(self.iterate.f) + self.slope_terms)
         return self.is_converged | (
-            self.decrement <= half + FEW_ROUNDINGS * self.centre.measured_noise
+            self.decrement <= half + FEW_ROUNDINGS * self.centre.latest_noise
         )
 
     @cached_property
     def is_saddle(self) -> Array:
         """Not where f is noisy: so is its curvature, and a search would find only lucky values."""
-        is_smooth = self.centre.measured_noise == 0
+        is_smooth = self.centre.latest_noise == 0
         return self.is_close & (self.model.lowest_curvature < 0) & is_smooth
 
     @cached_property
@@ -148,7 +148,7 @@ class _Criteria:
         """Since the last check, f has not fallen and the decrement has not halved."""
         last, centre = self.last, self.centre
         ratio = self.iterate.f_scale / last.f_scale
-        has_fallen = last.value * ratio - centre.f > centre.noise + centre.measured_noise
+        has_fallen = last.value * ratio - centre.f > centre.noise + centre.latest_noise
         has_halved = self.decrement < last.newton_decrement * ratio / 2
         return ~has_fallen & ~has_halved & (last.was_saddle | ~self.is_saddle)
 
@@ -206,12 +206,22 @@ class _Criteria:
 
 
 def judge(
-    setup: Setup, state: State, last: Verdict, centre: Centre, model: QuadraticModel, cost: Array
+    setup: Setup,
+    state: State,
+    last: Verdict,
+    centre: Centre,
+    model: QuadraticModel,
+    predicted: Array,
+    cost: Array,
 ) -> tuple[State, Verdict]:
-    """End the solve, or begin a search along the Newton step or down the negative curvature."""
+    """End the solve, or begin a search along the Newton step or down the negative curvature.
+
+    `predicted` is the decrease that the solver expected of its next search, and `cost` is the
+    number of evaluations that this check took.
+    """
     iterate, progress, trigger = state.iterate, state.iterate.progress, state.trigger
     assert trigger is not None
-    found = _Criteria(setup, iterate, centre, model, state.search.negligible, last, state.report)
+    found = _Criteria(setup, iterate, centre, model, predicted, last, state.report)
     searching = _search_from(setup, state, centre, model, found.is_saddle, found.slope_terms)
 
     # While searches are failing, `_noise` has yet to say why.
@@ -234,7 +244,13 @@ def judge(
         threshold=jnp.maximum(_ending.unwanted_decrease(iterate), setup.eps**0.5 * found.decrement),
         earliest=iterate.nfev + jnp.where(last.checks < _FREE_CHECKS, 0, cost),
     )
+    # A later call that resumes from here gets the patience of a new solve.
+    patient = searching.iterate.progress._replace(
+        failed_searches=jnp.int32(0), best_nfev=iterate.nfev
+    )
+    progress = _vectors.where(ends, patient, searching.iterate.progress)
     state = searching._replace(
+        iterate=searching.iterate._replace(progress=progress),
         search=searching.search._replace(step=jnp.where(ends, 0, searching.search.step)),
         phase=jnp.where(ends, jnp.int32(Phase.DONE), Phase.SEARCH.value),
         status=first_that_holds(*reasons, otherwise=state.status),

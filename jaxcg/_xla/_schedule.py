@@ -1,6 +1,6 @@
 """How the trips of the compiled loop are nested, to suit where it runs. The iterates are the same.
 
-A GPU, and a batch anywhere, wants_evaluation in one loop whose every trip is a whole `advance`. A
+A GPU, and a batch anywhere, descends in one loop whose every trip is a whole `advance`. A
 single solve on a CPU gets a loop for each part, to skip vector work that is not due: without that,
 `benchmarks.peers` takes 1.5 to 2.5 times as long. In every schedule the objective stands once.
 

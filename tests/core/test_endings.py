@@ -58,6 +58,11 @@ def test_no_slope_anywhere(solve):
         assert solve.pair("steps", [0.5, 0.5]).flat
 
 
+def test_a_gradient_that_is_cut_off():
+    with pytest.warns(RuntimeWarning, match="gradient is 0 at the start although f is lower"):
+        assert minimize(lambda x: jnp.sum(jax.lax.stop_gradient(x) ** 2), [1.0, 2.0]).flat
+
+
 @pytest.mark.parametrize(
     ("name", "x0", "least"), [("hinge", [-1, 3], 0), ("quartic", [0, 0], 0), ("product", [1, 2], 1)]
 )
