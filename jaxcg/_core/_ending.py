@@ -14,7 +14,7 @@ from jaxcg._core._vectors import FEW_ROUNDINGS
 
 MOST_DENSE = 128  # Unknowns. Beyond this, the Hessian's eigenvalues take longer than most solves.
 
-_DIGITS = 1e-12  # Twelve digits of f give x about six, where it is well determined.
+DIGITS = 1e-12  # Twelve digits of f give x about six, where it is well determined.
 _SETTLED = 1e-8  # Where f tends to 0 its own digits never settle, so x is asked for eight.
 _BRACKET_TO_STEP = 100  # A rise across a short bracket understates the noise over a whole step.
 
@@ -45,12 +45,12 @@ def unwanted_decrease(iterate: Iteration) -> Array:
 
     A constant added to f must not end the solve early, so its fall counts if that is smaller.
     """
-    return _DIGITS * jnp.minimum(abs(iterate.f), fall(iterate))
+    return DIGITS * jnp.minimum(abs(iterate.f), fall(iterate))
 
 
 def has_vanished(iterate: Iteration) -> Array:
     """Whether f is as good as 0: it would not show in the digits that are kept of its fall."""
-    return abs(iterate.f) <= _DIGITS * fall(iterate)
+    return abs(iterate.f) <= DIGITS * fall(iterate)
 
 
 def is_far_below(setup: Setup, iterate: Iteration) -> Array:
@@ -61,6 +61,14 @@ def is_far_below(setup: Setup, iterate: Iteration) -> Array:
 def settled(setup: Setup) -> float:
     """A change in an unknown, as a share of its size, that counts as none where f has vanished."""
     return max(_SETTLED, FEW_ROUNDINGS * setup.eps)
+
+
+def zero_share(setup: Setup) -> float:
+    """The same as a share of its start, for an unknown that tends to 0 as f does.
+
+    From a start that is further than 1 over this, any minimum looks like one at 0.
+    """
+    return max(DIGITS, setup.eps**1.25)
 
 
 def first_trigger(like: Array) -> Trigger:
@@ -99,9 +107,10 @@ def is_due(
 
     # A dense check is too dear to make in vain. A truncated one is made as soon as it may pass.
     expected = remaining if _vectors.real_size(iterate.x) <= MOST_DENSE else predicted
-    is_near = (expected <= unwanted_decrease(iterate)) | (
-        has_vanished(iterate) & (expected <= settled(setup) ** 2 / 10 * fall(iterate))
+    is_still = expected <= jnp.maximum(
+        settled(setup) / 10 * sensitivity, zero_share(setup) ** 2 * fall(iterate)
     )
+    is_near = (expected <= unwanted_decrease(iterate)) | (has_vanished(iterate) & is_still)
     is_near &= remaining <= trigger.threshold
 
     # A start where f is level, or 0, to half of its digits may be the answer of an earlier solve.

@@ -123,7 +123,11 @@ def _better_length(
 ) -> Array:
     share = gradient_error ** (1 / 3)
     rounding = jnp.maximum(gradient_error * unknown.magnitude / rows.length, share**2)
-    shorter = rows.length * jnp.minimum(_check_model.shortening(found.truncation, rounding, 2), 1)
+    # Another try is not worth its evaluations while truncation leaves half of the digits.
+    is_enough = found.truncation <= FEW_ROUNDINGS * rounding**0.5
+    shorter = rows.length * jnp.where(
+        is_enough, 1, _check_model.shortening(found.truncation, rounding, 2)
+    )
 
     # Minuit's step is a share of the width √(|f|/Hᵢᵢ), and one that is far shorter may be lost in
     # rounding. A constant in f would mislead it, so the width is taken to be at most 1. But where a

@@ -108,8 +108,8 @@ def _share(part: Array, whole: Array) -> Array:
 def shortening(truncation: Array, rounding: Array | float, order: int) -> Array:
     """The factor on a step h that balances truncation, which grows as hᵒʳᵈᵉʳ, and rounding, as 1/h.
 
-    The step stays while truncation leaves about half of the digits that rounding would. Past 100%,
-    or where f was not finite, the estimate says only that the step is far too long.
+    It is at most 1. Past an error of 100%, or where f was not finite, the estimate says only that
+    the step is far too long.
     """
     factor = (rounding / jnp.fmin(truncation, 1)) ** (1 / (order + 1))
-    return jnp.where(truncation <= _vectors.FEW_ROUNDINGS * rounding**0.5, 1, factor)
+    return jnp.minimum(factor, 1)

@@ -96,7 +96,7 @@ def absorb_scaling(
 ) -> Products:
     """Improve the diagonal, and the length of the differences."""
     rounding = gradient_error / now.share
-    factor = jnp.minimum(_check_model.shortening(found.truncation, rounding, order), 1)
+    factor = _check_model.shortening(found.truncation, rounding, order)
     product = _vectors.scale(1 / now.length, found.product)
     estimate = _scaling.update_inverse_diagonal(now.inverse_diagonal, now.vector, product)
     is_last = now.count + 1 == SCALINGS
@@ -129,7 +129,8 @@ def absorb_scaling(
         inverse_diagonal=estimate,
         stiffness=stiffness,
         newton_decrement=0 * found.curvature,  # NaN, if the product is not finite.
-        is_flat=(2 * centre.noise * freest >= 1) | (freest > jnp.finfo(freest.dtype).max ** 0.25),
+        is_flat=(2 * centre.noise * freest >= 1)
+        | (freest * stiffness * _vectors.epsilon(centre.x) ** 3 > 1),
         stage=jnp.where(is_last, jnp.int32(Stage.NEWTON), now.stage),
         count=jnp.where(is_last, 0, now.count + 1),
     )

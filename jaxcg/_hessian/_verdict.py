@@ -98,15 +98,23 @@ class _Criteria:
     def changes(self) -> "_Changes":
         centre, step, share = self.centre, self.model.newton_step, _ending.settled(self.setup)
 
-        def unless_vanished(p: Array, x: Array, start: Array) -> Array:
-            return jnp.where(abs(x) < share**2 * abs(start), 0, p)
+        # The start gives an unknown a size only if the model takes all of f away, as at a zero.
+        takes_all = FEW_ROUNDINGS * self.model.newton_decrement >= abs(centre.f)
+        of_start = jnp.where(takes_all, _ending.zero_share(self.setup) / share, 0)
+
+        def own_size(x: Array, start: Array, size: Array) -> Array:
+            own = jnp.maximum(abs(x), of_start.astype(size.dtype) * size)
+            return jnp.where(abs(x) < share**2 * abs(start), jnp.inf, own)
 
         pairs = [
             (_vectors.subtract(centre.x, centre.start), centre.sizes),
-            (jax.tree.map(unless_vanished, step, centre.x, centre.start), centre.sizes),
+            (step, jax.tree.map(own_size, centre.x, centre.start, centre.sizes)),
             (step, centre.generous_sizes),
         ]
-        shares = (jax.tree.map(lambda d, size: abs(d) / size, *pair) for pair in pairs)
+        shares = (
+            jax.tree.map(lambda d, size: jnp.where(d == 0, 0, abs(d) / size), *pair)
+            for pair in pairs
+        )
         return _Changes(*_vectors.max_norms(*shares))
 
     @cached_property
@@ -131,11 +139,9 @@ class _Criteria:
 
     @cached_property
     def is_close(self) -> Array:
-        """It would change only the last half of the digits of f, or by little more than noise."""
+        """It would change only the last half of the digits of f."""
         half = self.setup.eps**0.5 * (abs(self.iterate.f) + self.slope_terms)
-        return self.is_converged | (
-            self.decrement <= half + FEW_ROUNDINGS * self.centre.latest_noise
-        )
+        return self.is_converged | (self.decrement <= half)
 
     @cached_property
     def is_saddle(self) -> Array:
@@ -163,11 +169,16 @@ class _Criteria:
     def is_level(self) -> Array:
         """No direction that the check left unresolved can hide much of a slope.
 
-        Along a fall without end Σ|gᵢxᵢ| is about |f|, and in a narrow valley it is far more.
+        In a narrow valley rounding x disturbs f, by eps Σ|gᵢxᵢ|, far more than rounding f does.
         """
-        f, is_resolved = self.iterate.f, self.model.is_complete & ~self.is_flat
+        f = self.iterate.f
         is_zero = ((f >= 0) & (f <= self.centre.noise)) | self.is_settled
-        return is_resolved | is_zero | (2 * self.slope_terms <= abs(f))
+        is_undisturbed = self.slope_terms <= max(1 / 2, _ending.DIGITS / self.setup.eps) * abs(f)
+        return self.is_resolved | is_zero | is_undisturbed
+
+    @property
+    def is_resolved(self) -> Array:
+        return self.model.is_complete & ~self.is_flat
 
     @cached_property
     def has_flattened(self) -> Array:
@@ -202,7 +213,9 @@ class _Criteria:
         has_run_off = _ending.is_far_below(self.setup, self.iterate) & (
             self.changes.since_start > 1 / 2
         )
-        return has_run_off & ~self.is_level & (self.is_stuck | self.is_close)
+        # Along a straight fall Σ|gᵢxᵢ| is at least |f|.
+        is_steep = (2 * self.slope_terms > abs(self.iterate.f)) & ~self.is_resolved
+        return has_run_off & is_steep & (self.is_stuck | self.is_close)
 
 
 def judge(
@@ -228,8 +241,8 @@ def judge(
     fails = found.is_stuck & ((progress.failed_searches == 0) | progress.has_given_up)
     fails |= ~(searching.iterate.direction.slope < 0)
     reasons: list[tuple[Array, int | Array]] = [
-        (found.is_minimum, _stopping.success(setup, state.report)),
         (found.is_unbounded, Status.UNBOUNDED),
+        (found.is_minimum, _stopping.success(setup, state.report)),
         (fails & progress.has_given_up, progress.failure),
         (fails, Status.PRECISION_LIMIT),
         (iterate.nit >= setup.limits.nit, Status.MAX_ITERATIONS),

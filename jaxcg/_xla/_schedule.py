@@ -111,7 +111,11 @@ def _act_on_check(loop: Loop, run: Run) -> Run:
 
 def _take(act: Callable[..., Any], fixed: Any, gradient: Any, carry: Any) -> Any:
     # Or XLA would move all that the step does not change out of its loop, and always compute it.
-    return act(*lax.optimization_barrier((fixed, carry, gradient)))
+    fixed, tied, gradient = lax.optimization_barrier((fixed, carry, gradient))
+    # What comes back as it went in need not be carried by the loop, which then compiles faster.
+    return jax.tree.map(
+        lambda a, b, new: a if new is b else new, carry, tied, act(fixed, tied, gradient)
+    )
 
 
 @_scheduled.def_vmap
