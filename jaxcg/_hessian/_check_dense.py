@@ -131,11 +131,10 @@ def _better_length(
 
     # Minuit's step is a share of the width √(|f|/Hᵢᵢ), and one that is far shorter may be lost in
     # rounding. A constant in f would mislead it, so the width is taken to be at most 1. But where a
-    # gradient that has a slope did not change at all, the width is at least |f/gᵢ|.
+    # gradient that has a slope changed by only its rounding, the width is at least |f/gᵢ|.
     is_lost = abs(found.curvature) <= share**2 * gradient_error**0.5 * abs(centre.f)
-    by_slope = jnp.where(
-        (found.curvature == 0) & (unknown.slope > 0), abs(centre.f) / unknown.slope, 1
-    )
+    is_straight = abs(found.curvature) < gradient_error * unknown.slope * rows.length
+    by_slope = jnp.where(is_straight, abs(centre.f) / unknown.slope, 1)
     width = rows.length * jnp.sqrt(abs(centre.f / found.curvature))
     longer = share * jnp.fmin(width, jnp.clip(by_slope, 1, gradient_error**-2))
     grows = is_lost & (rows.retries == 0) & (longer > FEW_ROUNDINGS * rows.length)

@@ -196,8 +196,9 @@ def with_new_vector(centre: Centre, now: Products) -> Products:
 
 def with_length(centre: Centre, now: Products) -> Products:
     """The state with the length of the next difference."""
+    # Where f has no curvature c is vast, and the square of p alone would overflow.
     terms = jax.tree.map(
-        lambda p, c: _vectors.real_product(p, p) / c, now.vector, now.inverse_diagonal
+        lambda p, c: _vectors.real_product(p, p / c), now.vector, now.inverse_diagonal
     )
     square = _vectors.sums(terms)[0].astype(now.rz.dtype)
     widths = centre.space.widths(centre.generous_sizes, _LONGEST_STEP)

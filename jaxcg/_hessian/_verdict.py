@@ -208,14 +208,14 @@ class _Criteria:
         return self.is_minimum & is_resolved & (change > _ending.settled(self.setup))
 
     @property
-    def is_unbounded(self) -> Array:
-        """Rounding x has stopped a fall that dwarfs the start, and the slope has not eased."""
+    def is_running_off(self) -> Array:
+        """The fall dwarfs the start, and the slope has not eased."""
         has_run_off = _ending.is_far_below(self.setup, self.iterate) & (
             self.changes.since_start > 1 / 2
         )
         # Along a straight fall Σ|gᵢxᵢ| is at least |f|.
         is_steep = (2 * self.slope_terms > abs(self.iterate.f)) & ~self.is_resolved
-        return has_run_off & is_steep & (self.is_stuck | self.is_close)
+        return has_run_off & is_steep
 
 
 def judge(
@@ -241,7 +241,7 @@ def judge(
     fails = found.is_stuck & ((progress.failed_searches == 0) | progress.has_given_up)
     fails |= ~(searching.iterate.direction.slope < 0)
     reasons: list[tuple[Array, int | Array]] = [
-        (found.is_unbounded, Status.UNBOUNDED),
+        (found.is_running_off & (found.is_stuck | found.is_close | fails), Status.UNBOUNDED),
         (found.is_minimum, _stopping.success(setup, state.report)),
         (fails & progress.has_given_up, progress.failure),
         (fails, Status.PRECISION_LIMIT),

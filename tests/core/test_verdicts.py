@@ -246,3 +246,42 @@ def test_resuming_in_short_calls_always_advances(beta, maxfev):
     assert res.fun < 1e-12
     assert res.status != Status.MAX_EVALUATIONS
     assert res.success == (maxfev >= 12)  # Below that, no check fits into a call.
+
+
+@pytest.mark.parametrize(("dtype", "start"), [("float64", 1e10), ("float32", 1e6)])
+@pytest.mark.parametrize("size", [16, 201])
+def test_a_start_far_from_the_minimum_gives_no_early_success(dtype, start, size):
+    weights = np.arange(1, size + 1, dtype=dtype)
+
+    def bowl(x):
+        return 1 + weights @ (x - 0.7) ** 2, 2 * weights * (x - 0.7)
+
+    res = minimize(bowl, np.full(size, start, dtype), jac=True, jit=False)
+    assert res.success
+    np.testing.assert_allclose(res.x, 0.7, atol=1e-3)
+
+
+@pytest.mark.parametrize("size", [16, 129, 201])
+def test_a_ridge_far_from_the_origin_is_left(size):
+    weights = np.linspace(1, 10, size, dtype="float32")
+
+    def wells(x):
+        z = x - 100
+        g = weights * (z - 1)
+        g[0] = 20 * z[0] * (z[0] ** 2 - 1)
+        return g[1:] @ (z[1:] - 1) / 2 + 5 * (z[0] ** 2 - 1) ** 2, g
+
+    res = minimize(wells, np.float32(np.r_[100, np.full(size - 1, 102)]), jac=True, jit=False)
+    assert (res.success, res.fun < 1e-3) == (True, True)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("size", [17, 201])
+def test_a_linear_f_ends_at_the_right_corner_of_a_box_in_any_units(dtype, size):
+    slopes = np.random.default_rng(1).normal(size=size)
+    for f_unit, x_unit in [(1, 1), (1e-15, 1), (1, 1e6), (1e-9, 1e6)]:
+        low, high = (np.full(size, side * x_unit, dtype) for side in (0.5, 1.5))
+        g = (slopes * f_unit / x_unit).astype(dtype)
+        res = minimize(lambda x, g: (g @ x, g), low, (g,), jac=True, jit=False, bounds=(low, high))
+        assert res.success
+        np.testing.assert_array_equal(res.x, np.where(slopes > 0, low, high))
