@@ -53,7 +53,8 @@ def test_float32_start_with_float64_data():
 def test_float32_needs_no_promotion(name, x64):
     with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
         res = jax.eval_shape(lambda x: minimize(rosenbrock, x, method=name), np.zeros(2, "float32"))
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(res)} <= {"float32", "int32", "bool"}
+    types = {leaf.dtype.name for leaf in jax.tree.leaves(res)}
+    assert types <= {"float32", "int32", "int16", "bool"}  # The state's mark of a method is int16.
 
 
 @pytest.mark.parametrize(
