@@ -12,6 +12,7 @@ from jaxcg._core._state import Iteration, Setup, Trigger
 from jaxcg._core._status import Status
 from jaxcg._core._vectors import FEW_ROUNDINGS
 
+ALWAYS_DENSE = 16  # Unknowns. A truncated check takes about as many products.
 MOST_DENSE = 128  # Unknowns. Beyond this, the Hessian's eigenvalues take longer than most solves.
 
 DIGITS = 1e-12  # Twelve digits of f give x about six, where it is well determined.
@@ -106,11 +107,15 @@ def is_due(
     has_stalled |= is_far_below(setup, iterate) & (eps**0.5 * sensitivity > abs(f))
 
     # A dense check is too dear to make in vain. A truncated one is made as soon as it may pass.
-    expected = remaining if _vectors.real_size(iterate.x) <= MOST_DENSE else predicted
+    unknowns = _vectors.real_size(iterate.x)
+    expected = remaining if unknowns <= MOST_DENSE else predicted
     is_still = expected <= jnp.maximum(
         settled(setup) / 10 * sensitivity, zero_share(setup) ** 2 * fall(iterate)
     )
-    is_near = (expected <= unwanted_decrease(iterate)) | (has_vanished(iterate) & is_still)
+    # A dense check is followed by a Newton step. Where a truncated one may stand in for it, the
+    # descent goes on to rounding instead, so that x is as accurate whichever is made.
+    unwanted = 0 if ALWAYS_DENSE < unknowns <= MOST_DENSE else unwanted_decrease(iterate)
+    is_near = (expected <= unwanted) | (has_vanished(iterate) & is_still)
     is_near &= remaining <= trigger.threshold
 
     # A start where f is level, or 0, to half of its digits may be the answer of an earlier solve.

@@ -27,11 +27,9 @@ from jaxcg._hessian._check_model import Centre, Difference, Side
 from jaxcg._hessian._check_truncated import Budget, Stage
 from jaxcg._hessian._verdict import Verdict
 
-_FEW_ROWS = 16  # A truncated check takes about as many products.
 _TRIFLE = 1e6  # Numbers computed in all the products: about a millisecond.
-_SHARE = (
-    16  # Each of its two solves may take one more product for so many evaluations of the descent.
-)
+# Each of its two solves may take one more product for so many evaluations of the descent.
+_SHARE = 16
 _ENOUGH_FOR_FORWARD = 1e-12  # With a gradient this accurate, forward differences keep six digits.
 
 
@@ -66,7 +64,7 @@ def make_plan(
         any(map(_vectors.is_explicitly_sharded, jax.tree.leaves(x))),
     )
     rows = size if size <= _ending.MOST_DENSE and not is_sharded else None
-    is_cheap = rows is not None and (size <= _FEW_ROWS or size * work <= _TRIFLE)
+    is_cheap = rows is not None and (size <= _ending.ALWAYS_DENSE or size * work <= _TRIFLE)
     has_room = isinstance(maxfev, int) and maxfev >= 2 * size + 2
     # Beside a bound, there may be no point ahead of x to difference with.
     is_forward = (

@@ -20,9 +20,8 @@ from jaxcg._hessian._check_model import Centre, QuadraticModel, relative_change
 from jaxcg.directions import SearchDirection
 
 _DETERMINED = 0.01  # An unknown that can change by more than this, unnoticed, has no two digits.
-_FREE_CHECKS = (
-    8  # Newton steps converge in about as many. After them, checks may take half the time.
-)
+# Newton steps converge in about as many. After them, checks may take half the time.
+_FREE_CHECKS = 8
 
 
 class Verdict(NamedTuple):
@@ -129,7 +128,11 @@ class _Criteria:
         """Whether f has vanished, and each unknown has too or a Newton step would not change it."""
         is_still = self.changes.by_newton <= _ending.settled(self.setup)
         is_still &= ~jnp.isnan(self.model.newton_decrement)
-        return is_still & _ending.has_vanished(self.iterate)
+        # At a kink f and x vanish too, but no curvature is resolved and the slope stays. At a
+        # smooth zero the gradient falls as the square root of f, or to its own rounding.
+        has_eased = self.report.norm <= _ending.DIGITS**0.5 * self.report.initial_norm
+        has_eased |= self.has_flattened
+        return is_still & _ending.has_vanished(self.iterate) & (has_eased | ~self.model.is_flat)
 
     @cached_property
     def is_converged(self) -> Array:

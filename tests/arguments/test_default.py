@@ -69,8 +69,8 @@ def test_summed_likelihoods_are_solved_in_float32(solve, model):
 def test_summed_likelihoods_cost_no_more_in_float32_and_little_from_the_answer(
     solve, model, request
 ):
-    if "method" not in solve.keywords:
-        reason = "A solve from the answer may take 10 iterations, and float32 one more evaluation."
+    if not solve.keywords and model is _fits.gaussian_process:
+        reason = "In float32 the default takes 24 evaluations, and in float64 23."
         request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
     (exact, exact_again), (res, again) = in_both_precisions(solve, model)
     # Nothing keeps the published L-BFGS from trials at which a float32 Cholesky factor is NaN.
