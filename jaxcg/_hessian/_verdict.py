@@ -206,9 +206,8 @@ class _Criteria:
     @property
     def is_worth_polishing(self) -> Array:
         """The gradient has far more digits than a difference of f, so one more step improves x."""
-        change = self.changes.by_newton
-        is_resolved = self.model.is_complete & ~self.is_flat & (self.iterate.nit > 0)
-        return self.is_minimum & is_resolved & (change > _ending.settled(self.setup))
+        would_move = self.changes.by_newton > _ending.settled(self.setup)
+        return self.is_minimum & self.is_resolved & (self.iterate.nit > 0) & would_move
 
     @property
     def is_running_off(self) -> Array:
