@@ -59,7 +59,7 @@ class _Family:
             objective = functools.partial(lax.switch, problem, branches)
             chosen = _one_of(methods, method)
             result = jaxcg.minimize(objective, x0, jac=True, method=chosen, **settings)
-            return {"x": result.x, "nit": result.nit, "nfev": result.nfev, "njev": result.njev}
+            return {key: getattr(result, key) for key in ("x", "nit", "nfev", "njev", "nrestart")}
 
         return jax.jit(solve).lower(np.zeros(size), np.int32(0), np.int32(0)).compile()
 

@@ -129,9 +129,6 @@ def _compare(options: argparse.Namespace) -> int:
             f"worse {worse}, equal {equal}, left out {left_out}; "
             f"NF + 5 NG ratio {scores[other]:.3f}"
         )
-    for row in rows:
-        if row.error:
-            print(f"{row.solver} raised on {row.problem}: {row.error}", file=sys.stderr)
     if ax is not None:
         benchmark.plot_profile(rows, options.metric, ax).figure.savefig(options.plot, dpi=150)
     return 0

@@ -5,7 +5,8 @@ order and the meaning of each field below are fixed for good, whatever the solve
 Vectors are stored in the structure of x0, unpacked.
 
 Format 1 of `res.state` is `{"version": 1, "method": {label: 1}, "arrays": {name: array}}`. An
-array's name is its path in `Saved`, with the leaves of a vector numbered.
+array's name is its path in `Saved`, with the leaves of a vector numbered. After a solve with
+`warm_start=` it also has `"sequence": {name: array}`, for a `Past`.
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ from jax import Array
 
 from jaxcg import _validation
 from jaxcg._arguments._packing import Packing
-from jaxcg._core import _advance, _bracket, _noise, _scale, _search, _state, _vectors
+from jaxcg._core import _advance, _bracket, _noise, _scale, _search, _state, _vectors, _warm
 from jaxcg._core._state import Phase, Setup, State
 from jaxcg._core._status import first_that_holds
 from jaxcg._core._vectors import Tree
@@ -49,7 +50,11 @@ class Health(NamedTuple):
     record_value: Array
     record_gg: Array
     record_nfev: Array
-    failures: Array
+    failures: Array  # Failed searches, plus `_RESTART` for each restart.
+
+
+# Format 1 has no array for the count of restarts, and one more would not fit earlier checkpoints.
+_RESTART, _MOST_RESTARTS = 2**8, 2**23 - 1
 
 
 class Pairs(NamedTuple):
@@ -116,6 +121,13 @@ class Saved(NamedTuple):
     solver: Iteration
     initial_norm: Array  # What rtol is relative to.
     last_value: Array  # The true f at solver.x. If it differs on resuming, the problem has changed.
+
+
+class Past(NamedTuple):
+    """The pairs of the last six solves of a sequence."""
+
+    steps: Tree
+    changes: Tree
 
 
 class Point(NamedTuple):
@@ -220,6 +232,8 @@ def freeze(live: _state.Iteration) -> Iteration:
     """The stored form of an iterate whose scale is 1, with its vectors still packed."""
     d, progress = live.direction, live.progress
     going = jnp.where(live.must_restart, jnp.int32(_RETRY), _RUNNING)
+    failures = jnp.minimum(progress.failed_searches, _RESTART - 1)
+    failures += _RESTART * jnp.minimum(live.nrestart, _MOST_RESTARTS)
     return Iteration(
         x=live.x,
         f=live.f,
@@ -232,7 +246,7 @@ def freeze(live: _state.Iteration) -> Iteration:
         last_step=live.last_step,
         interpolated=live.is_interpolated,
         quadratic_run=jnp.where(live.may_interpolate, live.quadratic_run, _BARRED),
-        health=Health(*progress[: len(Health._fields)]),
+        health=Health(*progress[: len(Health._fields)])._replace(failures=failures),
         nit=live.nit,
         nfev=live.nfev,
         status=jnp.where(progress.has_given_up, progress.failure, going),
@@ -242,6 +256,8 @@ def freeze(live: _state.Iteration) -> Iteration:
 def thaw(stored: Iteration) -> _state.Iteration:
     """The inverse of `freeze`."""
     failure = jnp.where(stored.status < 0, _noise.NO_FAILURE, stored.status)
+    nrestart = stored.health.failures // _RESTART
+    health = stored.health._replace(failures=stored.health.failures - _RESTART * nrestart)
     return _state.Iteration(
         x=stored.x,
         f_scale=jnp.ones_like(stored.f),
@@ -258,9 +274,10 @@ def thaw(stored: Iteration) -> _state.Iteration:
         last_step=stored.last_step,
         quadratic_run=jnp.maximum(stored.quadratic_run, 0),
         may_interpolate=stored.quadratic_run != _BARRED,
-        progress=_noise.Progress(*stored.health, failure),
+        progress=_noise.Progress(*health, failure),
         nit=stored.nit,
         nfev=stored.nfev,
+        nrestart=nrestart,
     )
 
 
@@ -421,16 +438,16 @@ def method_of(stored: Mapping[str, Any]) -> Method:
     if rank is None or rank >= len(listed):
         raise ValueError(
             f"The state was made by {key!r} with a rule or options of your own, which it does not "
-            "hold. Pass the same beta, method and line_search as in the call that made it."
+            "hold. Pass the same beta, direction, method and line_search as in that call."
         )
     return listed[rank]
 
 
-def check_format(stored: Any) -> None:
-    """Refuse anything but a state of this format."""
+def check_format(stored: Any, name: str = "state") -> None:
+    """Refuse anything but a state of this format, as the argument of this name."""
     if not (isinstance(stored, Mapping) and {"version", "method", "arrays"} <= set(stored)):
         raise TypeError(
-            f"state must be res.state of an earlier call of minimize, not {type(stored).__name__}."
+            f"{name} must be res.state of an earlier call of minimize, not {type(stored).__name__}."
         )
     version = stored["version"]
     if not _validation.is_traced(version) and np.any(np.asarray(version) != VERSION):
@@ -446,7 +463,7 @@ def check_method(stored: Mapping[str, Any], entry: Mapping[str, Any]) -> None:
     if old != new:
         raise ValueError(
             f"The state comes from another method, {old!r}, and this call asks for {new!r}. Pass "
-            "the same beta, method, line_search and precondition, or start afresh from res.x."
+            "the same beta, method, line_search and precondition, or leave the state out."
         )
 
 
@@ -460,32 +477,62 @@ def save(setup: Setup, state: State) -> Saved:
     return Saved(freeze(iterate), report.initial_norm, report.value)
 
 
-def to_dict(saved: Saved, packing: Packing, method: Mapping[str, Any]) -> dict[str, Any]:
-    """`res.state`. Empty leaves are left out: Orbax refuses them."""
-    saved = saved._replace(solver=unpacked(saved.solver, packing))
-    arrays = {name: leaf for name, leaf in _named_leaves(saved) if leaf.size}
-    return {"version": np.int32(VERSION), "method": dict(method), "arrays": arrays}
+def to_dict(
+    saved: Saved, past: _warm.Past | None, packing: Packing, method: Mapping[str, Any]
+) -> dict[str, Any]:
+    """`res.state`."""
+    arrays = _to_arrays(saved._replace(solver=unpacked(saved.solver, packing)))
+    state = {"version": np.int32(VERSION), "method": dict(method), "arrays": arrays}
+    if past is not None:
+        state["sequence"] = _to_arrays(Past(*map(packing.unpack, past)))
+    return state
+
+
+class Start(NamedTuple):
+    """The stored arrays that a call begins from. An empty `sequence` begins a new one."""
+
+    arrays: Mapping[str, Any] | None = None
+    sequence: Mapping[str, Any] | None = None
+
+    def is_in_sequence(self, setup: Setup) -> bool:
+        """Whether the call is a new solve with `warm_start=`, and no resumed one."""
+        return setup.is_warm or (self.arrays is None and self.sequence is not None)
 
 
 def begin(
-    setup: Setup, x0: Tree, arrays: Mapping[str, Any] | None, packing: Packing
-) -> tuple[Setup, State]:
-    """The first state of a call, fresh or from stored arrays, and a setup that counts from it."""
-    state = _advance.start(setup, x0)
-    if arrays is not None:
-        saved, phase = _from_arrays(arrays, packing, save(setup, state)), jnp.int32(Phase.RESUME)
-        iterate = thaw(saved.solver)
-        ratio = _scale.on_resuming(iterate, saved.last_value, saved.initial_norm)
-        iterate = _scale.rescaled(iterate, setup.direction_rule, ratio)
-        state = _advance.resume(setup, iterate, saved.last_value, saved.initial_norm, phase)
+    setup: Setup, x0: Tree, start: Start, packing: Packing
+) -> tuple[Setup, State, _warm.Kept]:
+    """A setup that counts from the first state of a call, that state, and what a sequence kept."""
+    state, memory = _advance.start(setup, x0), None
+    past = None if start.sequence is None else _warm.no_past(x0)
+    if past is not None and start.sequence:
+        like = jax.eval_shape(lambda past: Past(*map(packing.unpack, past)), past)
+        past = _warm.Past(*map(packing.pack, _from_arrays(start.sequence, like)))
+    if start.arrays is not None:
+        fresh = save(setup, state)
+        like = fresh._replace(solver=jax.eval_shape(lambda a: unpacked(a, packing), fresh.solver))
+        saved = _from_arrays(start.arrays, like)
+        iterate = thaw(packed(saved.solver, packing))
+        if setup.is_warm:
+            memory = iterate.memory
+        else:
+            ratio = _scale.on_resuming(iterate, saved.last_value, saved.initial_norm)
+            iterate = _scale.rescaled(iterate, setup.direction_rule, ratio)
+            known = saved.last_value, saved.initial_norm
+            state = _advance.resume(setup, iterate, *known, jnp.int32(Phase.RESUME))
     iterate, limits = state.iterate, setup.limits
     limits = limits._replace(nit=limits.nit + iterate.nit, nfev=limits.nfev + iterate.nfev)
-    return dataclasses.replace(setup, limits=limits, origin=iterate.x), state
+    setup = dataclasses.replace(setup, limits=limits, origin=iterate.x)
+    return setup, state, _warm.Kept(memory, past)
 
 
-def _from_arrays(arrays: Mapping[str, Any], packing: Packing, fresh: Saved) -> Saved:
-    """The stored arrays, packed, in the structure of a fresh state of the same problem."""
-    like = fresh._replace(solver=jax.eval_shape(lambda a: unpacked(a, packing), fresh.solver))
+def _to_arrays(record: Any) -> dict[str, Any]:
+    """Empty leaves are left out: Orbax refuses them."""
+    return {name: leaf for name, leaf in _named_leaves(record) if leaf.size}
+
+
+def _from_arrays(arrays: Mapping[str, Any], like: Any) -> Any:
+    """The stored arrays as a record like this one, which is of the present problem."""
     wanted = _named_leaves(like)
     names = {name for name, leaf in wanted if leaf.size}
     if names != set(arrays):
@@ -500,8 +547,7 @@ def _from_arrays(arrays: Mapping[str, Any], packing: Packing, fresh: Saved) -> S
                 f"dtype {arrays[name].dtype}, where x0 calls for {leaf.shape} and {leaf.dtype}."
             )
     leaves = (arrays[name] if a.size else np.zeros(a.shape, a.dtype) for name, a in wanted)
-    saved = _vectors.structure(like).unflatten(leaves)
-    return saved._replace(solver=packed(saved.solver, packing))
+    return _vectors.structure(like).unflatten(leaves)
 
 
 def _named_leaves(node: Any, prefix: str = "") -> list[tuple[str, Any]]:

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxcg import _compat, _plotting, _validation
 from jaxcg._arguments._skeleton import Skeleton
-from jaxcg._core import _advance
+from jaxcg._core import _advance, _warm
 from jaxcg._core._state import Setup, State
 from jaxcg._core._status import FLAT, MESSAGES, Status
 from jaxcg._core._vectors import Tree
+from jaxcg._core._warm import Past
 
 MAX_LENGTH = 10_000_000
 
@@ -146,6 +147,7 @@ class Outputs(NamedTuple):
 
     history: HistoryPlan | None
     progress: bool
+    callback: bool
 
 
 @jax.tree_util.register_dataclass
@@ -162,11 +164,14 @@ class Result:
         status: An integer that compares with `Status`.
         aux: With `has_aux=True`, what the objective returned at `x` beside its value.
         history: With `history=True`, a `History`.
-        state: Nested dicts of arrays. Pass it as `state=` to go on, or store it.
+        state: Nested dicts of arrays. Pass it as `state=` to go on, or as `warm_start=` to begin
+            another solve with its curvature. It can be stored.
         flat: Whether the check that ended the solve found f flat along some direction, to this
             precision. `x` is then not determined. With a tolerance there is no check.
         nhev: Always 0. The check's products with the Hessian are differences of gradients, which
             count in `nfev`.
+        nrestart: How often the method's direction was dropped for the gradient's: because it was
+            not finite or not downhill, a search along it failed, or a `Restart` test called for it.
     """
 
     x: Tree
@@ -178,9 +183,10 @@ class Result:
     aux: Tree
     history: History | None = field(repr=False)
     state: dict[str, Any] = field(repr=False)
-    # Earlier pickles have neither, and read these.
+    # Earlier pickles lack these, and read the defaults.
     flat: Any = False
     nhev: Any = 0
+    nrestart: Any = 0
 
     @property
     def success(self) -> Array:
@@ -224,11 +230,14 @@ def _register_for_export() -> None:
 _register_for_export()
 
 
-def summarise(setup: Setup, state: State, gradient: Tree) -> Result:
-    """The part of a result that the solver holds, with its vectors packed and `Saved` as its state.
+def summarise(setup: Setup, state: State, gradient: Tree, past: Past | None, first: Tree) -> Result:
+    """The part of a result that the solver holds, with its vectors packed.
 
-    `gradient` is the last that `advance` took.
+    Its state is a pair of `Saved` and the past. `gradient` is the last that `advance` took, and
+    `first` the first of a solve that is to be added to the past, or None.
     """
+    if past is not None and first is not None:
+        past = _warm.with_solve(setup, state, past, first)
     iterate = state.iterate
     return Result(
         x=iterate.x,
@@ -239,14 +248,15 @@ def summarise(setup: Setup, state: State, gradient: Tree) -> Result:
         status=state.status,
         aux=None,
         history=None,
-        state=_compat.save(setup, state),  # type: ignore[arg-type]
+        state=(_compat.save(setup, state), past),  # type: ignore[arg-type]
         flat=np.False_,
         nhev=np.int32(0),
+        nrestart=iterate.nrestart,
     )
 
 
 def unpacked(result: Result, skeleton: Skeleton, method: Mapping[str, Any]) -> Result:
     """What `summarise` gave, as the user gets it."""
-    state = _compat.to_dict(result.state, skeleton.packing, method)  # type: ignore[arg-type]
+    state = _compat.to_dict(*result.state, skeleton.packing, method)  # type: ignore[arg-type, call-arg]
     x, jac = skeleton.fill(result.x), skeleton.packing.unpack(result.jac)
     return replace(result, x=x, jac=jac, state=state)

@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 
 def _scalar(name: str, value: Any) -> numbers.Real:
@@ -29,6 +30,15 @@ def _scalar(name: str, value: Any) -> numbers.Real:
 def is_traced(value: Any) -> bool:
     """Whether the value is a JAX tracer, as under `jit`, `vmap` or `grad`."""
     return isinstance(value, jax.core.Tracer)
+
+
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like, whatever it was passed."""
+    # Newer JAX has moved this function.
+    trace_state = getattr(core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
+    with jax.core.eval_context():
+        outside = trace_state()
+    return not trace_state() == outside  # noqa: SIM201
 
 
 def has_x64() -> bool:

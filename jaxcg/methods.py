@@ -20,6 +20,7 @@ from jaxcg.beta import RULES, BetaFunction, Rule
 from jaxcg.directions import (
     LBFGS,
     Conjugate,
+    Custom,
     Direction,
     ScaledDaiYuan,
     SearchDirection,
@@ -101,7 +102,9 @@ class Method:
     """A whole algorithm. Build one from parts, or vary one with `dataclasses.replace`.
 
     Attributes:
-        direction: A beta rule, by name or as a function, or one of `jaxcg.directions`.
+        direction: A beta rule's name, one of `jaxcg.directions`, or a function of `(g_new, g_old,
+            s, y, d, f_new, f_old)` that returns β or the whole direction. With only one unknown,
+            what it returns is taken as β.
         line_search: A name, or one of `jaxcg.line_search`.
         first_step: The first trial of each search: `"adaptive"`, `"same-length"`,
             `"hager-zhang"`, `"conmin"`, `"quasi-newton"`, `"cautious-newton"` or `"one"`.
@@ -159,7 +162,7 @@ def _as_rule_or_direction(given: Any) -> BetaFunction | Direction:
         inspect.signature(given).bind(*range(7))
     except TypeError:
         raise TypeError(
-            "A beta rule is a name in jaxcg.beta.RULES or a function of "
+            "A rule is a name in jaxcg.beta.RULES or a function of "
             f"(g_new, g_old, s, y, d, f_new, f_old), not {given!r}."
         ) from None
     return given
@@ -250,8 +253,17 @@ def by_name(name: str) -> Method:
     return next(published, None) or METHODS[name]
 
 
-def resolve(beta: Any = None, method: Any = None, line_search: Any = None) -> Method:
-    """The method that the three arguments of a front end describe together."""
+def resolve(
+    beta: Any = None, method: Any = None, line_search: Any = None, direction: Any = None
+) -> Method:
+    """The method that these arguments of a front end describe together."""
+    if beta is not None and direction is not None:
+        raise ValueError("beta and direction each give the next direction. Pass only one of them.")
+    if isinstance(direction, str | Rule | Method):
+        raise TypeError(
+            "direction must be a function of (g_new, g_old, s, y, d, f_new, f_old), not "
+            f"{direction!r:.200}. A beta rule goes in beta=, and a whole method in method=."
+        )
     if isinstance(beta, Method) or (
         isinstance(beta, str) and beta in METHODS and beta not in RULES
     ):
@@ -265,5 +277,8 @@ def resolve(beta: Any = None, method: Any = None, line_search: Any = None) -> Me
             f"method must be a name in jaxcg.methods.METHODS or a Method, not {method!r}. "
             "A rule of your own goes in beta=."
         )
-    parts = {"direction": beta, "line_search": line_search}
+    rule = beta if direction is None else direction
+    if rule is not None and not isinstance(rule := _as_rule_or_direction(rule), Rule | Direction):
+        rule = Conjugate(rule) if direction is None else Custom(rule)
+    parts = {"direction": rule, "line_search": line_search}
     return replace(method, **{part: given for part, given in parts.items() if given is not None})

@@ -9,11 +9,13 @@ A stored state names the method that was chosen, so the thresholds may change wi
 """
 
 import math
+from typing import Any
 
 import jax
 
 from jaxcg._core import _vectors
 from jaxcg._core._vectors import Tree
+from jaxcg._xla import _cost
 from jaxcg.directions import LBFGS
 from jaxcg.directions._adaptive import PairsThenMatrix, ScaledLBFGS
 from jaxcg.methods import CONJUGATE_GRADIENT, Method, by_name, quasi_newton
@@ -28,23 +30,34 @@ _MIN_PAIRS, _MAX_PAIRS = 10, 40
 # One pair is kept for every 16 n operations of an evaluation. The recursion then adds less than
 # half to the time of an evaluation.
 _WORK_PER_PAIR = 16
-# The most numbers that the pairs and the matrix of one solve may hold: 32 MB in float64.
+# The pairs and the matrix of one solve may hold this many numbers, 32 MB in float64, or as many as
+# an evaluation holds anyway.
 _BUDGET = 2**22
+# In a sequence, a kept matrix saves four evaluations in five. It pays while its n² operations cost
+# no more than about this many evaluations.
+_MATRIX_IN_SEQUENCE = 8
 
 
-def choose(x: Tree, work: float, is_preconditioned: bool, is_bounded: bool) -> Method:
-    """The method for the unknowns x. `work` is `_cost.estimate` of f, or inf for plain Python."""
-    size, is_python = _vectors.real_size(x), work == math.inf
+def choose(
+    x: Tree, jaxpr: Any, is_preconditioned: bool, is_bounded: bool, begins_sequence: bool = False
+) -> Method:
+    """The method for the unknowns x. `jaxpr` is that of an evaluation, or None for plain Python."""
+    size, is_python = _vectors.real_size(x), jaxpr is None
+    # A call into Python costs more than any pairs, and what it holds is not known.
+    work = math.inf if is_python else _cost.estimate(jaxpr)
+    budget = _BUDGET if is_python else max(_BUDGET, _cost.peak_size(jaxpr))
     allows_matrix = not (
         is_preconditioned or any(map(_vectors.is_explicitly_sharded, jax.tree.leaves(x)))
     )
     is_tiny = size <= _DENSE_SIZE and work <= _DENSE_WORK
-    if allows_matrix and (size <= _SMALL_SIZE if is_python else is_tiny):
+    is_worth_keeping = size <= _SMALL_SIZE or size**2 <= min(_MATRIX_IN_SEQUENCE * work, _BUDGET)
+    is_small = size <= _SMALL_SIZE if is_python else is_tiny
+    if allows_matrix and (is_worth_keeping if begins_sequence else is_small):
         return by_name("dense-bfgs")
     affordable = math.inf if size <= _SMALL_SIZE else work / (_WORK_PER_PAIR * size)
     if is_bounded:  # CG loses its conjugacy at each change of the active set.
         affordable = max(affordable, _MIN_PAIRS)
-    pairs = int(min(_MAX_PAIRS, affordable, _BUDGET / (2 * size)))
+    pairs = int(min(_MAX_PAIRS, affordable, budget / (2 * size)))
     if pairs < _MIN_PAIRS:
         return CONJUGATE_GRADIENT
     if is_preconditioned:

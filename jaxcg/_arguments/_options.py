@@ -4,12 +4,11 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcg import _validation
-from jaxcg._arguments import _bounds, _manifold, _packing, _skeleton
+from jaxcg._arguments import _bounds, _manifold, _packing, _rules, _skeleton
 from jaxcg._arguments._manifold import Product
 from jaxcg._arguments._packing import Packing
 from jaxcg._arguments._skeleton import Skeleton
@@ -19,10 +18,9 @@ from jaxcg._core._geometry import Space
 from jaxcg._core._preconditioner import Preconditioner
 from jaxcg._core._state import NO_LIMIT, Limits, Setup
 from jaxcg._core._vectors import Tree
-from jaxcg._xla import _jaxprs, _programs
+from jaxcg._xla import _programs
 from jaxcg._xla._jaxprs import Closure
 from jaxcg.beta import Rule
-from jaxcg.directions import Direction
 from jaxcg.methods import Method
 
 
@@ -41,6 +39,7 @@ class Options:
     maxfev: Any = NO_LIMIT
     reports_each_iterate: bool = False
     rescales: bool = True
+    is_warm: bool = False
     packing: Packing = Packing()  # The box and the manifold are packed by it.  # noqa: RUF009
 
     @property
@@ -64,11 +63,11 @@ class Options:
         gtol = default_gtol(eps) if self.gtol is None else self.gtol
         tolerances = (_as_array(given, dtype) for given in (gtol, self.rtol))
         counts = (_as_array(given, np.int32) for given in (self.maxiter, self.maxfev))
-        method, beta = _split_rule(self.method, x, dtype, self.packing)
+        method, rule = _rules.split(self.method, x, dtype, self.packing)
         return Setup(
             precondition=self._preconditioner(x),
             space=self.space(x),
-            beta=beta,
+            rule=rule,
             limits=Limits(*tolerances, *counts),
             origin=None,
             method=method,
@@ -77,6 +76,7 @@ class Options:
             reports_each_iterate=self.reports_each_iterate,
             ends_by_curvature=self.ends_by_curvature,
             rescales=self.rescales,
+            is_warm=self.is_warm,
         )
 
     def space(self, x: Tree) -> Space:
@@ -86,11 +86,11 @@ class Options:
 
     def setup_for_start(self, x: Tree) -> Setup:
         """A setup that serves to make a first state, and traces none of the user's functions."""
-        is_rule = not isinstance(self.method.direction, Direction)
-        method = dataclasses.replace(self.method, direction="hz") if is_rule else self.method
-        return Options(method, box=self.box, manifold=self.manifold, rescales=self.rescales).setup(
-            x
-        )
+        method = self.method
+        if isinstance(method.direction, Rule) or _rules.users_function(method):
+            method = dataclasses.replace(method, direction="hz")
+        plain = Options(method, box=self.box, manifold=self.manifold, rescales=self.rescales)
+        return plain.setup(x)
 
     def trace_preconditioner(self, x: Tree) -> Closure:
         """P as a function of x and the gradient."""
@@ -133,6 +133,19 @@ def tolerance(name: str, value: Any) -> Any:
     return float(value)
 
 
+def seconds(maxtime: Any) -> float | None:
+    """The argument `maxtime`, checked."""
+    if maxtime is None:
+        return None
+    if _validation.is_transformed():
+        raise TypeError(
+            "maxtime needs Python's clock, so it cannot be used inside jit, vmap or grad. Limit "
+            "the solve there with maxiter or maxfev."
+        )
+    _validation.at_least("maxtime", maxtime, 0)
+    return float(maxtime)
+
+
 def limit(name: str, value: Any, least: int) -> Any:
     """A limit on a count, checked unless it is traced."""
     if _validation.is_traced(value):
@@ -146,21 +159,3 @@ def _as_array(value: Any, dtype: Any) -> Any:
         return jnp.asarray(value).astype(dtype)
     with np.errstate(over="ignore"):
         return np.asarray(value, dtype)
-
-
-def _split_rule(method: Method, x: Tree, dtype: Any, packing: Packing) -> tuple[Method, Any]:
-    """The method without what may change from call to call, and that as `Setup.beta`."""
-    given = method.direction
-    if isinstance(given, Direction):
-        return method, None
-    if isinstance(given, Rule):
-        fixed, traced = given.split_options()
-        return dataclasses.replace(method, direction=fixed), traced or None
-
-    def rule(_: None, *arguments: Any) -> Any:
-        assert callable(given)
-        return _validation.real_scalar("A beta rule", packing.on_packed(given, 5)(*arguments))
-
-    value = jax.ShapeDtypeStruct((), dtype)
-    traced_rule = _programs.capture(_jaxprs.trace(rule, None, *[x] * 5, value, value))
-    return dataclasses.replace(method, direction="hz"), traced_rule  # The name is a placeholder.

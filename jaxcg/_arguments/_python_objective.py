@@ -5,6 +5,7 @@ Those work on one real vector, so x is flattened for them here.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -52,6 +53,7 @@ class PythonObjective:
         spare_calls: How many calls beyond `cost` the first gradient may spend on finding its steps.
         hessian: The user's Hessian as a function of x. It spares a check its evaluations.
         last_hessian: The Hessian that the latest check formed, with zeros for the active unknowns.
+        warns_of_jax: Whether to say, once, that differences are taken of an objective in JAX.
     """
 
     given: Objective
@@ -63,6 +65,7 @@ class PythonObjective:
     spare_calls: float = math.inf
     hessian: Callable[[Tree], Any] | None = None
     last_hessian: np.ndarray | None = None
+    warns_of_jax: bool = False
     _differencing: Differencing | None = field(default=None, init=False)
 
     def cost(self, x: Tree) -> int:
@@ -82,6 +85,7 @@ class PythonObjective:
             returned, grad = _objective.split_gradient(returned, given.has_aux)
         value, aux = _value_and_aux(returned, given.has_aux)
         if isinstance(given.jac, Differences):
+            self._warn_of_jax(returned, x)
             return Evaluation(*self._differences(given.jac, x, value), aux)
         if given.jac is not True:
             grad = given.jac(self._copy(x), *given.args)
@@ -92,6 +96,19 @@ class PythonObjective:
         return Evaluation(
             value, jax.tree.map(lambda g, leaf: np.array(g, leaf.dtype), grad, x), aux
         )
+
+    def _warn_of_jax(self, returned: Any, x: Tree) -> None:
+        if self.warns_of_jax and isinstance(
+            _objective.split_aux(returned, self.given.has_aux)[0], jax.Array
+        ):
+            warnings.warn(
+                f"fun returns a JAX array, but with jit=False its gradient is taken by finite "
+                f"differences, at {self.cost(x)} calls each. Pass jac=jax.grad(fun), or leave out "
+                'jit=False. To keep the differences, pass jac="3-point".',
+                RuntimeWarning,
+                stacklevel=5,
+            )
+        self.warns_of_jax = False
 
     def _call(self, x: Tree) -> Any:
         if self.first_returned:

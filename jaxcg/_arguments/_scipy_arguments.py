@@ -31,7 +31,8 @@ from jaxcg.methods import Method, direction_of, quasi_newton, resolve, search_of
 _OF_DIFFERENCES = {"eps", "finite_diff_rel_step", "workers"}
 _OF_CG = {"gtol", "norm", "maxiter", "c1", "c2", "return_all", *_OF_DIFFERENCES}
 _OF_QUASI_NEWTON = {"xrtol", "hess_inv0", "maxcor", "ftol", "maxfun", "maxls", "iprint"}
-_OF_MINIMIZE = {"beta", "method", "line_search", "rtol", "maxfev", "precondition", "progress"}
+_OF_METHOD = "beta", "method", "line_search", "direction"  # As `resolve` takes them.
+_OF_MINIMIZE = {*_OF_METHOD, "rtol", "maxfev", "maxtime", "precondition", "progress"}
 _OPTIONS = {"autodiff", *_OF_CG, *_OF_QUASI_NEWTON, *_OF_MINIMIZE}
 
 # SciPy's x is one array, all of which is unknown.
@@ -249,12 +250,12 @@ def _method(
     given: dict[str, Any], x0: np.ndarray, is_preconditioned: bool, is_bounded: bool
 ) -> Method:
     """The method that is named, or else the default, with SciPy's options for memory and search."""
-    if {"beta", "method", "line_search"} & set(given):
-        method = resolve(given.get("beta"), given.get("method"), given.get("line_search"))
+    if given.keys() & _OF_METHOD:
+        method = resolve(*map(given.get, _OF_METHOD))
     elif "maxcor" in given:
         method = quasi_newton(LBFGS(given["maxcor"]))
     else:
-        method = _default.choose(x0, math.inf, is_preconditioned, is_bounded)
+        method = _default.choose(x0, None, is_preconditioned, is_bounded)
     if "maxcor" in given and isinstance(direction_of(method), LBFGS):
         method = dataclasses.replace(method, direction=LBFGS(given["maxcor"]))
 

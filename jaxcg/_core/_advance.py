@@ -20,11 +20,12 @@ from jax import Array
 from jaxcg._core import _ending, _interpolation, _noise, _scale, _search, _step, _stopping, _vectors
 from jaxcg._core._bracket import Line, Point
 from jaxcg._core._first_step import Sizes
-from jaxcg._core._products import StepProducts
+from jaxcg._core._geometry import Curved
+from jaxcg._core._products import StepProducts, finite_or
 from jaxcg._core._state import Iteration, Phase, Report, Setup, State
 from jaxcg._core._status import Status
 from jaxcg._core._vectors import Tree
-from jaxcg.directions import unchanged
+from jaxcg.directions import SearchDirection, unchanged
 
 # Up to this many unknowns, a step is compared with each one's own size. Among more, one is always
 # near 0 by chance, and the comparison costs a tenth of an iteration.
@@ -55,6 +56,11 @@ def point(setup: Setup, state: State) -> Tree:
     return _step.point(setup, state.iterate, state.search.step)
 
 
+def keeping(setup: Setup, state: State, evaluated: Tree) -> State:
+    """The state with the point that it names, where that is too costly to compute again."""
+    return state._replace(evaluated=evaluated) if isinstance(setup.space, Curved) else state
+
+
 def scaled(setup: Setup, state: State, gradient: Tree) -> Tree:
     """JAX's gradient as `advance` takes it. Scaled by the driver, it costs no pass of its own."""
     return _vectors.scale(state.iterate.f_scale, _vectors.conj(gradient))
@@ -75,7 +81,8 @@ def advance(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
 def observe(setup: Setup, state: State, value: Array, gradient: Tree) -> State:
     """Hand an evaluation to the line search. Outside a search, hold it for the next to act."""
     iterate, search = state.iterate, state.search
-    slope, chord_slope = _step.slopes(setup, iterate, search.step, gradient)
+    there = point(setup, state) if state.evaluated is None else state.evaluated
+    slope, chord_slope = setup.space.slopes(iterate.ray, search.step, there, gradient)
     seen = Point(search.step, value.astype(iterate.f.dtype) * iterate.f_scale, slope)
     tried = _search.take_trial(setup.policy, _step.line(setup, iterate), search, seen, chord_slope)
     is_trial = state.is_in(Phase.SEARCH)
@@ -101,7 +108,7 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     event = _classify(setup, state, line)
 
     # 1. Move x and g, and make the passes over the vectors. All that follows is on scalars.
-    x, g = _move(setup, state.iterate, event, gradient)
+    x, g = _move(setup, state, event, gradient)
     p = _step.products(setup, state.iterate, line, event.end, x, g)
     reported = _vectors.where(event.is_at_x, gradient, g)
     reported = setup.space.free(x, reported, reported)
@@ -134,6 +141,35 @@ def conclude(setup: Setup, state: State, gradient: Tree) -> State:
     # 4. Form d. If there was nothing to conclude, steps 1 and 2 have left the iterate as it was.
     state = _vectors.where(event.has_happened, following, state._replace(iterate=iterate))
     return _form_direction(setup, state, p, extra)
+
+
+def redirect(
+    setup: Setup,
+    state: State,
+    d: Tree,
+    slope: Array,
+    first_step: Array,
+    radius: Array,
+    is_saddle: Array | bool = False,
+) -> State:
+    """The state at the first trial along a direction that is not the method's, with this radius."""
+    iterate = state.iterate
+    # Rules for the next first trial expect a direction that falls as steeply as the gradient does.
+    factor = jnp.where(is_saddle | ~(iterate.gg > 0), first_step, finite_or(iterate.gg / -slope, 1))
+    d = _vectors.scale(factor, d)
+    scaled = setup.precondition.scale_step(d)
+    square = _vectors.dot(scaled, scaled).astype(slope.dtype)
+    iterate = iterate._replace(
+        direction=SearchDirection(d, factor * slope, square),
+        first_step=finite_or(first_step / factor, 1),
+        must_restart=~(slope < 0),
+        age=jnp.maximum(iterate.age, 1),  # A step along this direction is no restart.
+        quadratic_run=jnp.int32(0),
+        progress=iterate.progress._replace(failure=jnp.int32(_noise.NO_FAILURE)),
+    )
+    line, first_breakpoint = _step.line(setup, iterate), _step.first_breakpoint(setup, iterate)
+    search = _search.begin(line, radius / factor, first_breakpoint)
+    return state._replace(iterate=iterate, search=search)
 
 
 def _renew_scale(state: State, gradient: Tree) -> tuple[State, Tree]:
@@ -217,9 +253,13 @@ def _classify(setup: Setup, state: State, line: Line) -> _Event:
     )
 
 
-def _move(setup: Setup, iterate: Iteration, event: _Event, gradient: Tree) -> tuple[Tree, Tree]:
+def _move(setup: Setup, state: State, event: _Event, gradient: Tree) -> tuple[Tree, Tree]:
     """The new x and g."""
-    x = _step.point(setup, iterate, event.end.step)
+    iterate = state.iterate
+    if state.evaluated is None or setup.method.interpolate:
+        x = _step.point(setup, iterate, event.end.step)
+    else:  # A search that moves x ends at its latest evaluation.
+        x = _vectors.where(event.has_moved, state.evaluated, iterate.x)
     if setup.method.interpolate:
         x = _vectors.where(event.goes_back, setup.origin, x)
         change = _vectors.subtract(gradient, iterate.g)

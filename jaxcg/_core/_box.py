@@ -17,7 +17,7 @@ from jaxcg._core._geometry import Ray, Space
 from jaxcg._core._preconditioner import Preconditioner
 from jaxcg._core._products import Known, StepProducts, finite_or
 from jaxcg._core._vectors import Tree
-from jaxcg.directions import Combination, Proposal, SearchDirection
+from jaxcg.directions import Proposal, whole
 
 
 class Box(NamedTuple):
@@ -171,12 +171,10 @@ class Bounded(Space):
     def confine(self, p: StepProducts, g: Tree, proposal: Proposal) -> Proposal:
         direction = proposal.direction
         d = self.feasible(p.x, g, direction.d.form(p.pg, p.d, proposal.extra))
-        scaled, zero = p.precondition.scale_step(d), jnp.zeros_like(direction.slope)
-        along, square = (a.astype(zero.dtype) for a in _vectors.dots((p.g, d), (scaled, scaled)))
+        scaled, dtype = p.precondition.scale_step(d), direction.slope.dtype
+        along, square = (a.astype(dtype) for a in _vectors.dots((p.g, d), (scaled, scaled)))
         along = jnp.where(jnp.isnan(direction.slope), jnp.nan, along)
-        return Proposal(
-            SearchDirection(Combination(zero, zero, zero + 1), along, square), d, proposal.memory
-        )
+        return Proposal(whole(along, square), d, proposal.memory)
 
     def widths(self, sizes: Tree, fraction: float) -> Tree:
         def fitting(size: Array, low: Array, high: Array) -> Array:

@@ -19,6 +19,7 @@ class Preconditioner:
     """An approximation P of the inverse Hessian. This base is the identity."""
 
     is_identity = True
+    has_root = True  # Whether P^½ is known.
 
     def __call__(self, gradient: Tree) -> Tree:
         """P times the gradient."""
@@ -61,7 +62,7 @@ class Function(Preconditioner):
     """P as a function of the gradient."""
 
     function: Callable[[Tree], Tree]
-    is_identity = False
+    is_identity = has_root = False
 
     def __call__(self, gradient: Tree) -> Tree:
         """P times the gradient."""
@@ -76,7 +77,7 @@ class Local(Preconditioner):
     """P as a function of x and the gradient. It is applied through `at`."""
 
     function: Callable[[Tree, Tree], Tree]
-    is_identity = False
+    is_identity = has_root = False
 
     def at(self, x: Tree) -> Preconditioner:
         """P as it is at this point."""

@@ -17,7 +17,7 @@ from jaxcg._core._preconditioner import Preconditioner
 from jaxcg._core._search import Policy, Search
 from jaxcg._core._vectors import Tree
 from jaxcg.beta import Rule
-from jaxcg.directions import Conjugate, Direction, SearchDirection
+from jaxcg.directions import Conjugate, Custom, Direction, SearchDirection
 from jaxcg.methods import Method, direction_of, search_of
 
 NO_LIMIT = 2**30  # Counts are int32, and a limit may be added to one.
@@ -38,8 +38,8 @@ class Setup:
     """A pytree: its leaves are arguments of the compiled program, and the rest picks the program.
 
     Attributes:
-        beta: What the method's rule takes at run time: nothing, a dict of its traced options, or a
-            user's rule as a pytree that can be called.
+        rule: What the method's direction takes at run time: nothing, a dict of its traced options,
+            or a user's function as a pytree that can be called.
         origin: x at the beginning of the call. A method that interpolates may go back there.
         eps: The coarsest rounding among x and f.
         norm: The order of the stopping test's norm.
@@ -48,11 +48,12 @@ class Setup:
         has_values: Whether f is evaluated, and not estimated from slopes.
         rescales: Whether f may be scaled. An optax state, stored at each step, has no place for
         that.
+        is_warm: Whether it begins with what an earlier solve has learned. See `_warm`.
     """
 
     precondition: Preconditioner
     space: Space
-    beta: Any
+    rule: Any
     limits: Limits
     origin: Tree
     method: Method = field(metadata={"static": True})
@@ -62,14 +63,18 @@ class Setup:
     ends_by_curvature: bool = field(metadata={"static": True})
     has_values: bool = field(default=True, metadata={"static": True})
     rescales: bool = field(default=True, metadata={"static": True})
+    is_warm: bool = field(default=False, metadata={"static": True})
 
     @property
     def direction_rule(self) -> Direction:
         """What proposes the method's directions, with the options that it takes at run time."""
-        if isinstance(self.beta, dict):
-            assert isinstance(self.method.direction, Rule)
-            return Conjugate(self.method.direction.with_options(**self.beta))
-        return direction_of(self.method) if self.beta is None else Conjugate(self.beta)
+        fixed = self.method.direction
+        if self.rule is None:
+            return direction_of(self.method)
+        if isinstance(self.rule, dict):
+            assert isinstance(fixed, Rule)
+            return Conjugate(fixed.with_options(**self.rule))
+        return Custom(self.rule) if isinstance(fixed, Custom) else Conjugate(self.rule)
 
     @property
     def is_safeguarded(self) -> bool:
@@ -124,6 +129,7 @@ class Iteration(NamedTuple):
     progress: Progress
     nit: Array
     nfev: Array
+    nrestart: Array  # Steps that were taken just after a restart.
 
     @property
     def ray(self) -> Ray:
@@ -159,6 +165,7 @@ class State(NamedTuple):
     phase: Array
     status: Array  # It has no meaning before `Phase.DONE`.
     trigger: Trigger | None = None  # Only with no tolerance given.
+    evaluated: Tree = None  # The latest point, if the driver keeps it. See `_advance.keeping`.
 
     @property
     def is_running(self) -> Array:

@@ -32,6 +32,10 @@ class Status(enum.IntEnum):
     """A success, with no tolerance given: `res.x` is a minimum, to within rounding."""
     INVALID_BOUNDS = 9
     """Traced bounds hold NaN, or leave no room for x. Bounds that are not traced raise instead."""
+    MAX_TIME = 10
+    """`maxtime` was reached."""
+    INTERRUPTED = 11
+    """Ctrl-C was pressed. The result is `result` on the `KeyboardInterrupt`."""
 
 
 def first_that_holds(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
@@ -83,4 +87,6 @@ MESSAGES = {
         "The bounds hold NaN, or a lower bound exceeds its upper bound. Nothing was solved."
     ),
     Status.CALLBACK: "Stopped by the callback. Go on with state=res.state.",
+    Status.MAX_TIME: "Reached the time limit. Raise maxtime or go on with state=res.state.",
+    Status.INTERRUPTED: "Interrupted. Go on with state=res.state.",
 }

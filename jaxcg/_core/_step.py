@@ -20,6 +20,9 @@ from jaxcg.directions import Direction, SearchDirection, steepest
 # The trust radius, as a share of the size of x. Below 1, so that a first trial cannot take an
 # unknown through 0, where logarithms, roots and quotients have their edges.
 TRUSTED_SHARE = 0.3
+# Kept curvature is stale if the first search ends this many times nearer than it aimed. One that is
+# too cautious needs no test: the updates soon enlarge it.
+_STALE = 4
 
 
 def blank(rule: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
@@ -44,6 +47,7 @@ def blank(rule: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
         progress=_noise.begin(zero, zero, count),
         nit=count,
         nfev=count,
+        nrestart=count,
     )
 
 
@@ -54,11 +58,6 @@ def point(setup: Setup, iterate: Iteration, step: Array) -> Tree:
     """The point at this step. At 0 it is x itself, whatever the direction holds."""
     moved = setup.space.move(iterate.x, _vectors.scale(step, iterate.direction.d))
     return _vectors.where(step > 0, moved, iterate.x)
-
-
-def slopes(setup: Setup, iterate: Iteration, step: Array, g: Tree) -> tuple[Array, Array]:
-    """The slope onwards from this step, where the gradient is g, and the slope at x towards it."""
-    return setup.space.slopes(iterate.ray, step, point(setup, iterate, step), g)
 
 
 def first_breakpoint(setup: Setup, iterate: Iteration) -> Array | None:
@@ -170,6 +169,9 @@ def after_search(
     proposal = rule.propose(p, iterate.memory, restarts)
     proposed, extra, memory = setup.space.confine(p, iterate.g, proposal)
     is_refused = ~restart.allows(proposed, p)
+    if setup.is_warm and memory is not None:
+        is_misled = _was_misled(iterate, p)
+        memory, is_refused = rule.discard(memory, is_misled), is_refused | is_misled
     direction = _vectors.where(is_refused, steepest(p.gg), proposed)
 
     accepted = jnp.where(search.accepted_step > 0, search.accepted_step, p.step)
@@ -196,7 +198,14 @@ def after_search(
         quadratic_run=quadratic_run,
         progress=progress,
         nit=jnp.where(p.step > 0, iterate.nit + 1, iterate.nit),
+        nrestart=iterate.nrestart + ((p.step > 0) & (iterate.age == 0) & (iterate.nit > 0)),
     ), extra
+
+
+def _was_misled(iterate: Iteration, p: StepProducts) -> Array:
+    """Whether the first search of a warm start ended far short of where it aimed."""
+    exact = p.step * -p.hd / p.dy  # The secant estimate of the line's minimum.
+    return (iterate.nit == 0) & (iterate.age > 0) & ~(_STALE * exact > iterate.first_step)
 
 
 def adopt(iterate: Iteration, seen: Point, gg: Array, resets: Array) -> Iteration:

@@ -57,7 +57,7 @@ def next_phase(
     )
 
 
-def interrupt(state: State, when: Array, status: Status = Status.CALLBACK) -> State:
+def interrupt(state: State, when: Array, status: Status | Array = Status.CALLBACK) -> State:
     """End a solve at its latest evaluation. Any verdict of its own but a limit comes first."""
     is_at_a_limit = (state.status == Status.MAX_ITERATIONS.value) | (
         state.status == Status.MAX_EVALUATIONS.value
@@ -67,3 +67,17 @@ def interrupt(state: State, when: Array, status: Status = Status.CALLBACK) -> St
         phase=jnp.where(stops, jnp.int32(Phase.DONE), state.phase),
         status=jnp.where(stops, jnp.int32(status), state.status),
     )
+
+
+def wind_up(state: State, when: Array, status: Array) -> State:
+    """Between two searches, end a solve if x has been evaluated, and else ask for that first."""
+    can_end, iterate = state.report.is_evaluated | ~state.is_running, state.iterate
+    # A probe has overwritten the direction, so a later call must restart.
+    must_restart = iterate.must_restart | (when & state.is_in(Phase.PROBE))
+    phase = jnp.where(when & state.is_in(Phase.SEARCH), Phase.REPORT.value, state.phase)
+    state = state._replace(
+        iterate=iterate._replace(must_restart=must_restart),
+        search=state.search._replace(step=jnp.where(when, 0, state.search.step)),
+        phase=phase,
+    )
+    return interrupt(state, when & can_end, status)

@@ -1,9 +1,9 @@
 """`minimize` for objectives that JAX can trace: one compiled loop, with derivatives attached."""
 
 import dataclasses
-import time
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,22 @@ from jax import Array
 from jaxcg import _compat, _results, _validation
 from jaxcg._arguments._objective import Evaluation, Objective
 from jaxcg._arguments._options import Options
-from jaxcg._core import _vectors
-from jaxcg._core._state import Limits, Phase, Setup, State
+from jaxcg._arguments._packing import Packing
+from jaxcg._arguments._skeleton import Skeleton
+from jaxcg._core import _advance, _vectors
+from jaxcg._core._state import Limits, Setup, State
 from jaxcg._core._vectors import Tree
+from jaxcg._core._warm import Kept, Past
+from jaxcg._frontends import _slices
 from jaxcg._frontends._loop import NEVER, Loop, Run
 from jaxcg._frontends._progress import Bar
+from jaxcg._frontends._watching import Watcher
 from jaxcg._hessian import _check, _implicit
 from jaxcg._hessian._linear_solve import LinearSolve
-from jaxcg._results import Iterate, Outputs, Result
-from jaxcg._xla import _cost, _jaxprs, _programs, _schedule
+from jaxcg._results import HistoryPlan, Iterate, Outputs, Result
+from jaxcg._xla import _cost, _jaxprs, _programs
 from jaxcg._xla._jaxprs import Closure
 from jaxcg._xla._programs import Traced
-
-_SLICE_SECONDS = 0.25  # How long Ctrl-C may have to wait.
-_SLICE_WORK = 2e8  # Numbers that a CPU computes in about that time.
-_OWN_WORK = 30  # Numbers that the solver computes, for each unknown and evaluation.
-_FIRST_SLICE = 10_000  # Evaluations. However cheap, each costs some microseconds.
-_FASTEST_GROWTH = 16  # Of one slice over the last, whose time may have been mostly overhead.
 
 
 def solve(
@@ -38,27 +37,30 @@ def solve(
     x0: Tree,
     options: Options,
     outputs: Outputs,
-    callback: Callable[[Iterate], Any] | None,
-    stored: dict[str, Array] | None,
+    watcher: Watcher,
+    start: _compat.Start,
     linear_solve: LinearSolve,
 ) -> Result:
     """Run the program that fits the objective's trace, and the user's other functions."""
     setup = options.setup(x0, closure.returns.value)
     _show_the_start(objective, closure, setup, x0)
     traced = _programs.capture(closure)
-    watcher = callback and _trace_callback(callback, objective, x0, closure.returns)
-    work = _cost.estimate(closure.jaxpr)
-    plan = _check.make_plan(setup, x0, work, setup.eps, options.maxfev)
+    is_transformed, callback = _validation.is_transformed(), None
+    if is_transformed and watcher.callback is not None:
+        callback = _trace_callback(watcher.callback, objective, x0, closure.returns)
+    plan = _check.make_plan(setup, x0, _cost.estimate(closure.jaxpr), setup.eps, options.maxfev)
     blank = jax.tree.flatten(traced.returns._replace(grad=None))
-    shapes = outputs.history, watcher is not None, tuple(blank[0]), blank[1], options.packing, plan
-    limits, origin, first, run = _programs.call_quietly(_begin, shapes, setup, x0, stored)
+    shapes = _Shapes(outputs.history, tuple(blank[0]), blank[1], options.packing, plan)
+    limits, origin, first, kept, run = _programs.call_quietly(_begin, shapes, setup, x0, start)
     setup = dataclasses.replace(setup, limits=limits, origin=origin)
-    loop = Loop(setup, traced, watcher, plan, first, np.int32(NEVER))  # type: ignore[arg-type]
-    if _validation.any_traced(loop, run):
+    taken = None if run.first_gradient is None else kept
+    loop = Loop(setup, traced, callback, plan, taken, first, np.int32(NEVER))  # type: ignore[arg-type]
+    if is_transformed:
         run = _programs.call_quietly(minimize, outputs.progress, loop, run)
     else:
-        run = _in_slices(loop, run, outputs.progress, closure)
-    result = _result_of(setup, run)
+        unpack = partial(_unpacked, objective.skeleton)
+        run = _slices.run_in_slices(loop, run, watcher, outputs.progress, unpack)
+    result = _result_of(setup, run, kept.past)
     if not _validation.any_traced(closure.data, options.box):
         return result
     ending = _implicit.Ending(result.x, result.fun, result.jac, result.aux, result.status)
@@ -74,12 +76,22 @@ def _show_the_start(objective: Objective, closure: Closure, setup: Setup, x0: Tr
         objective(setup.space.nearest(x0))
 
 
+def _unpacked(skeleton: Skeleton, iterate: Iterate) -> Iterate:
+    return iterate._replace(x=skeleton.fill(iterate.x), jac=skeleton.packing.unpack(iterate.jac))
+
+
 def _trace_callback(
     callback: Callable[[Iterate], Any], objective: Objective, x0: Tree, like: Evaluation
 ) -> Traced:
     def stops(_: None, iterate: Iterate) -> Array:
-        x, jac = objective.skeleton.fill(iterate.x), objective.skeleton.packing.unpack(iterate.jac)
-        answer = callback(iterate._replace(x=x, jac=jac))
+        try:
+            answer = callback(_unpacked(objective.skeleton, iterate))
+        except jax.errors.ConcretizationTypeError as error:
+            error.add_note(
+                "Under jit, vmap or grad a callback is traced. Reach Python from it with "
+                "jax.debug.callback, or jax.experimental.io_callback if it is to stop the solve."
+            )
+            raise
         return _validation.real_scalar("callback", answer is not None and answer).astype(bool)
 
     count: Any = jax.ShapeDtypeStruct((), jnp.int32)
@@ -87,55 +99,56 @@ def _trace_callback(
     return _programs.capture(_jaxprs.trace(stops, None, example))
 
 
+class _Shapes(NamedTuple):
+    """What gives the first carry its form."""
+
+    history: HistoryPlan | None
+    returned: tuple[Any, ...]  # The leaves of the objective's value and aux,
+    structure: Any  # and their structure.
+    packing: Packing
+    plan: _check.Plan | None
+
+
 def _begin(
-    shapes: tuple[Any, ...], setup: Setup, x0: Tree, stored: dict[str, Array] | None
-) -> tuple[Limits, Tree, Array, Run]:
-    """The limits, the start, the count of iterations, and a first carry that shares no array."""
-    planned, is_watched, returned, structure, packing, plan = shapes
-    setup, state = _compat.begin(setup, x0, stored, packing)
-    state, check = (state, None) if plan is None else _check.start(plan, setup, state)
-    iterate, history = state.iterate, _results.empty_history(planned, state.iterate.f.dtype)
-    latest = _vectors.zeros_like(structure.unflatten(returned)._replace(grad=iterate.x))
-    run = Run(state, latest, history, iterate.nit if is_watched else None, check)
-    return setup.limits, setup.origin, iterate.nit, jax.tree.map(jnp.copy, run)
+    shapes: _Shapes, setup: Setup, x0: Tree, start: _compat.Start
+) -> tuple[Limits, Tree, Array, Kept, Run]:
+    """The limits, the start, the count of iterations, what was kept, and the first carry."""
+    setup, state, kept = _compat.begin(setup, x0, start, shapes.packing)
+    state, check = (state, None) if shapes.plan is None else _check.start(shapes.plan, setup, state)
+    iterate = state.iterate
+    latest = shapes.structure.unflatten(shapes.returned)._replace(grad=iterate.x)
+    run = Run(
+        state=_advance.keeping(setup, state, iterate.x),
+        latest=_vectors.zeros_like(latest),
+        history=_results.empty_history(shapes.history, iterate.f.dtype),
+        reported=iterate.nit if setup.reports_each_iterate else None,
+        check=check,
+        first_gradient=_vectors.zeros_like(iterate.x) if start.is_in_sequence(setup) else None,
+    )
+    # The carry is donated, so it must share no array.
+    return setup.limits, setup.origin, iterate.nit, kept, jax.tree.map(jnp.copy, run)
 
 
 def minimize(progress: bool, loop: Loop, run: Run) -> Run:
-    """The compiled program."""
+    """The program under a transformation."""
     loop = dataclasses.replace(loop, bar=Bar() if progress else None)
-    run = _schedule.solve(loop, run)
+    run = loop.solve(run)
     loop.report(run.state, ~run.state.is_running, last=True)
     return run
 
 
-def _in_slices(loop: Loop, run: Run, progress: bool, objective: Closure) -> Run:
-    """Run the program for a moment at a time: Python sees Ctrl-C only when it returns."""
-    program = _programs.compiled(minimize, progress, loop, run, donates=1)
-    work = _cost.estimate(objective.jaxpr, unknown=_SLICE_WORK / 16)
-    count = min(_SLICE_WORK / (work + _OWN_WORK * _vectors.size(loop.setup.origin)), _FIRST_SLICE)
-    with _programs.quietly():
-        while True:
-            began, before = time.perf_counter(), int(run.state.iterate.nfev)
-            pause: Any = np.int32(min(before + max(count, 1), NEVER))
-            run = program(dataclasses.replace(loop, pause=pause), run)
-            if int(run.state.phase) == Phase.DONE:
-                return run
-            if jax.process_count() == 1:  # Several must pause together, so they ask no clock.
-                count *= min(_SLICE_SECONDS / (time.perf_counter() - began), _FASTEST_GROWTH)
-                count = max(count, 1)
-
-
-def _result_of(setup: Setup, run: Run) -> Result:
+def _result_of(setup: Setup, run: Run, past: Past | None) -> Result:
     """The result, packed. The memory is rescaled in place, since it may be most of all there is."""
     memory, iterate = run.state.iterate.memory, run.state.iterate._replace(memory=None)
-    arguments = memory, setup, run.state._replace(iterate=iterate), run.latest.grad
+    ending = run.state._replace(iterate=iterate), run.latest.grad, past, run.first_gradient
     with _programs.quietly():
-        result = _programs.compiled(_summarise, None, *arguments, donates=0)(*arguments)
+        summarise = _programs.compiled(_summarise, None, memory, setup, *ending, donates=0)
+        result = summarise(memory, setup, *ending)
     flat = result.flat if run.check is None else run.check.verdict.is_flat
     value, _, aux = run.latest
     return dataclasses.replace(result, fun=value, aux=aux, history=run.history, flat=flat)
 
 
-def _summarise(_: None, memory: Any, setup: Setup, state: State, gradient: Tree) -> Result:
+def _summarise(_: None, memory: Any, setup: Setup, state: State, *others: Any) -> Result:
     state = state._replace(iterate=state.iterate._replace(memory=memory))
-    return _results.summarise(setup, state, gradient)
+    return _results.summarise(setup, state, *others)

@@ -1,6 +1,6 @@
 """What the compiled loop of `minimize` does in a trip. `_xla._schedule` nests the trips."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,11 +10,14 @@ from jax import Array, lax
 
 from jaxcg import _results
 from jaxcg._arguments._objective import Evaluation
-from jaxcg._core import _advance, _stopping, _vectors
+from jaxcg._core import _advance, _stopping, _vectors, _warm
 from jaxcg._core._state import Setup, State
+from jaxcg._core._vectors import Tree
+from jaxcg._core._warm import Kept
 from jaxcg._frontends._progress import Bar
 from jaxcg._hessian._check import Check, Plan
 from jaxcg._results import History, Iterate
+from jaxcg._xla import _schedule
 from jaxcg._xla._programs import Traced
 
 NEVER = 2**31 - 1
@@ -28,6 +31,7 @@ class Run(NamedTuple):
     history: History | None
     reported: Array | None  # The last iteration that the callback saw.
     check: Check | None
+    first_gradient: Tree  # Only in a sequence of solves.
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +40,8 @@ class Loop:
     """One call of `minimize`.
 
     Attributes:
+        callback: One that is traced. For one in Python, the loop pauses at each iterate.
+        kept: In a sequence of solves, what this one begins with; else None.
         first: The count of iterations at which it begins.
         pause: The loop returns after the first iteration that ends at so many evaluations.
     """
@@ -44,22 +50,65 @@ class Loop:
     objective: Traced
     callback: Traced | None
     plan: Plan | None
+    kept: Kept | None
     first: Array
     pause: Array
     bar: Bar | None = field(default=None, metadata={"static": True})
 
+    def solve(self, run: Run, is_first: Array | bool = True) -> Run:
+        """Make trips until the end or a pause. `is_first` says that none has been made yet."""
+        if self.kept is None:
+            return _schedule.solve(self, run)
+        kept = self.kept
+
+        def take_over(run: Run) -> Run:
+            state, gradient = _warm.take_over(self.setup, run.state, kept)
+            return run._replace(state=state, first_gradient=gradient)
+
+        # What was kept takes over after one evaluation. Two rounds of a loop, and not two loops,
+        # so that the objective still stands once in the program.
+        def make_round(number: Array, run: Run) -> Run:
+            paused = replace(self, kept=None, pause=jnp.where(number == 0, 1, self.pause))
+            return lax.cond(number == 0, take_over, lambda run: run, _schedule.solve(paused, run))
+
+        return lax.fori_loop(jnp.int32(jnp.logical_not(is_first)), jnp.int32(2), make_round, run)
+
     def goes_on(self, run: Run) -> Array:
         """Whether to make another trip."""
-        return run.state.is_running & (run.state.iterate.nfev < self.pause)
+        return run.state.is_running & (run.state.iterate.nfev < self.pause) & ~self.waits(run)
+
+    def waits(self, run: Run) -> Array:
+        """Whether a callback in Python has yet to see this iterate."""
+        is_in_python = self.callback is None and run.reported is not None
+        return self.is_unreported(run) if is_in_python else jnp.bool_(False)
+
+    def is_unreported(self, run: Run) -> Array:
+        """Whether there is a new iterate for the callback, and it has been evaluated."""
+        assert run.reported is not None
+        return run.state.report.is_evaluated & (run.state.iterate.nit > run.reported)
+
+    def as_reported(self, run: Run) -> Run:
+        """The run once any callback has seen its iterate."""
+        if run.reported is None:
+            return run
+        nit = jnp.where(self.is_unreported(run), run.state.iterate.nit, run.reported)
+        return run._replace(reported=nit)
+
+    def shown(self, run: Run) -> Iterate:
+        """What the callback sees, still packed."""
+        iterate, (value, gradient, aux) = run.state.iterate, run.latest
+        jac = _advance.true_gradient(self.setup, run.state, gradient)
+        return Iterate(iterate.x, value, jac, aux, iterate.nit, iterate.nfev)
 
     def evaluate(self, run: Run) -> tuple[Run, Array]:
         """The run with the evaluation at the point that it names, and the value there."""
-        seen = self.objective(_advance.point(self.setup, run.state))
+        point = _advance.point(self.setup, run.state)
+        seen, state = self.objective(point), _advance.keeping(self.setup, run.state, point)
         latest = seen._replace(grad=_advance.scaled(self.setup, run.state, seen.grad))
         if self.plan is not None:
             at_x = run.latest._replace(grad=latest.grad)
             latest = _vectors.where(~run.state.is_descending, at_x, latest)
-        return run._replace(latest=latest), seen.value
+        return run._replace(state=state, latest=latest), seen.value
 
     def watch(self, run: Run, state: State) -> Run:
         """Go on to the next state, and tell whoever watches."""
@@ -81,12 +130,8 @@ class Loop:
             self.bar.report(when, done, limit, state.report.value, state.report.norm, last)
 
     def _call_back(self, run: Run) -> Run:
-        if self.callback is None or run.reported is None:
+        if self.callback is None:
             return run
-        iterate, (value, gradient, aux) = run.state.iterate, run.latest
-        is_due = run.state.report.is_evaluated & (iterate.nit > run.reported)
-        jac = _advance.true_gradient(self.setup, run.state, gradient)
-        shown = Iterate(iterate.x, value, jac, aux, iterate.nit, iterate.nfev)
-        stops = lax.cond(is_due, partial(self.callback, shown), lambda: jnp.bool_(False))
-        reported = jnp.where(is_due, iterate.nit, run.reported)
-        return run._replace(state=_stopping.interrupt(run.state, stops), reported=reported)
+        ask = partial(self.callback, self.shown(run))
+        stops = lax.cond(self.is_unreported(run), ask, lambda: jnp.bool_(False))
+        return self.as_reported(run)._replace(state=_stopping.interrupt(run.state, stops))

@@ -20,10 +20,9 @@ from jaxcg._core._state import NO_LIMIT
 from jaxcg._core._step import TRUSTED_SHARE
 from jaxcg._core._vectors import Tree
 from jaxcg._frontends import _compiled, _python_loop
+from jaxcg._frontends._watching import Watcher
 from jaxcg._hessian._linear_solve import LinearSolve
 from jaxcg._results import Iterate, Outputs, Result
-from jaxcg._xla import _cost
-from jaxcg._xla._jaxprs import Closure
 from jaxcg.beta import BetaFunction
 from jaxcg.line_search import LineSearch
 from jaxcg.manifolds import Manifold
@@ -36,6 +35,7 @@ def minimize(
     args: Any = (),
     *,
     beta: str | BetaFunction | None = None,
+    direction: Callable[..., Tree] | None = None,
     method: str | Method | None = None,
     line_search: str | LineSearch | None = None,
     bounds: tuple[Tree, Tree] | None = None,
@@ -45,6 +45,7 @@ def minimize(
     norm: float = math.inf,
     maxiter: int = 20_000,
     maxfev: int | None = None,
+    maxtime: float | None = None,
     jac: Callable[..., Tree] | Literal["forward", "2-point", "3-point"] | bool | None = None,
     has_aux: bool = False,
     precondition: Callable[[Tree], Tree] | Tree | None = None,
@@ -52,12 +53,13 @@ def minimize(
     progress: bool = False,
     history: bool = False,
     state: dict[str, Any] | None = None,
+    warm_start: dict[str, Any] | bool | None = None,
     linear_solve: LinearSolve | None = None,
     jit: bool = True,
 ) -> Result:
     """Minimise a smooth function in one compiled loop.
 
-    With no `beta`, `method` or `line_search`, it takes a quasi-Newton method where memory pays, and
+    With no method named, it takes a quasi-Newton method where memory pays, and
     conjugate gradient where it does not. `res.method` says which.
 
     It works under `jit`, `vmap` and `grad`. `res.x`, `res.fun` and `res.aux` have derivatives
@@ -72,6 +74,8 @@ def minimize(
         beta: A name in `jaxcg.beta.RULES`, or a function of `(g_new, g_old, s, y, d, f_new,
             f_old)`. Alone, it is plain conjugate gradient; with `method`, it replaces that
             method's direction.
+        direction: In place of `beta`, a function of the same arguments that returns the whole next
+            direction, in the structure of `x0`.
         method: A name in `jaxcg.methods.METHODS` or that `res.method` gives, or a `Method`.
         line_search: `"strong-wolfe"`, `"weak-wolfe"`, `"restricted-wolfe"`, `"hager-zhang"`,
             `"armijo"`, `"andrei"`, `"conmin"`, or one from `jaxcg.line_search` with options.
@@ -85,6 +89,8 @@ def minimize(
         norm: The order of that norm, at least 1.
         maxiter: The most iterations in this call.
         maxfev: The most evaluations in this call.
+        maxtime: The most seconds of solving in this call, compiling aside. It is refused under
+            `jit`, `vmap` and `grad`.
         jac: None for reverse mode, `"forward"` for forward mode, True if `fun` returns the value
             and the gradient as `jax.value_and_grad` does, or a function `jac(x, *args)`. With
             `jit=False`, None and `"3-point"` take central differences, and `"2-point"` forward
@@ -93,17 +99,23 @@ def minimize(
         precondition: A symmetric positive definite approximation of the inverse Hessian: a
             function from g to H⁻¹g, or its diagonal in the structure of `x0`. For one that depends
             on x, see `LocalPreconditioner`.
-        callback: Is given an `Iterate` after each iteration and returns True to stop. It is traced,
-            unless `jit` is False.
+        callback: Is given an `Iterate` after each iteration and returns True to stop. It is plain
+            Python, except under `jit`, `vmap` or `grad`, where it is traced.
         progress: Show a progress bar.
         history: Keep a `History` in `res.history`.
         state: `res.state` of an earlier call, to go on from. `x0` then gives only the structure.
+        warm_start: `res.state` of a solve of a similar problem, whose curvature this new solve from
+            `x0` begins with. Pass True for the first of such a sequence.
         linear_solve: Options for the linear solve inside derivatives.
         jit: With False, `fun`, `jac` and `callback` are plain Python. They are given NumPy arrays,
             once for each evaluation, and the result holds NumPy arrays and has no derivatives.
 
     Returns:
         A `Result`. Numerical failures do not raise: look at `res.success` and `res.message`.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. Outside `jit` its attribute `result` is the `Result` so far,
+            or None if the solve had not begun.
 
     Examples:
         >>> def rosenbrock(x, a):
@@ -112,7 +124,10 @@ def minimize(
         >>> print(res.success, res.x.round(2))
         True [2. 4.]
     """
-    chosen = resolve(beta, method, line_search)
+    chosen = resolve(beta, method, line_search, direction)
+    is_named = any(part is not None for part in (beta, method, line_search, direction))
+    stored, start = _read_start(state, warm_start)
+    watcher = Watcher(callback, _options.seconds(maxtime))
     with _unknowns.precision(jit):
         x, skeleton = _unknowns.split_start(x0)
         precondition = skeleton.select(precondition)
@@ -120,7 +135,7 @@ def minimize(
         if curved is not None:
             curved.check_start(x)
     _check_options(fun, callback, norm, linear_solve)
-    jac = _python_objective.read_jac(jac, jit)
+    has_no_jac, jac = jac is None, _python_objective.read_jac(jac, jit)
     if curved is not None and isinstance(jac, Differences):
         raise ValueError(
             "Finite differences would evaluate fun off the manifold. With jit=False, pass jac: the "
@@ -138,11 +153,10 @@ def minimize(
         maxiter=_options.limit("maxiter", maxiter, 0),
         maxfev=NO_LIMIT if maxfev is None else _options.limit("maxfev", maxfev, 1),
         reports_each_iterate=callback is not None,
+        is_warm=stored is not None and state is None,
     )
     history_plan = _results.plan_history(maxiter) if history else None
-    if state is not None:
-        _compat.check_format(state)
-    if not jit and _validation.any_traced(x, args, box, gtol, rtol, maxiter, maxfev):
+    if not jit and _validation.any_traced(x, args, box, gtol, rtol, maxiter, maxfev, start):
         raise TypeError(_python_objective.NOT_UNDER_JAX)
 
     with _unknowns.precision(jit):
@@ -150,29 +164,42 @@ def minimize(
     skeleton = dataclasses.replace(skeleton, packing=options.packing)
     objective = _objective.read(fun, jac, has_aux, args, skeleton)
     closure = objective.trace(x) if jit else None
-    if beta is None and method is None and line_search is None:
-        chosen = _default_method(x, closure, options) if state is None else _compat.method_of(state)
+    if not is_named and stored is not None:
+        chosen = _compat.method_of(stored)
+    elif not is_named:
+        is_preconditioned, is_bounded = precondition is not None, box is not None
+        jaxpr, is_first = closure and closure.jaxpr, start.sequence is not None
+        chosen = _default.choose(x, jaxpr, is_preconditioned, is_bounded, is_first)
     entry = _compat.method_entry(chosen, precondition is not None)
-    outputs = Outputs(history_plan, bool(progress))
-    if state is not None:
-        _compat.check_method(state, entry)
+    if stored is not None:
+        _compat.check_method(stored, entry)
 
-    stored = None if state is None else state["arrays"]
-    task = x, dataclasses.replace(options, method=chosen), outputs, callback, stored
-    if closure is not None:
-        result = _compiled.solve(objective, closure, *task, linear_solve or LinearSolve())
-    else:
-        with _unknowns.precision(jit, x):
-            result = _python_loop.solve(PythonObjective(objective, options.box), *task)
-    with _unknowns.precision(jit, x):
+    outputs = Outputs(history_plan, bool(progress), callback is not None)
+    task = x, dataclasses.replace(options, method=chosen), outputs, watcher, start
+    with watcher, _unknowns.precision(jit, x):
+        if closure is not None:
+            result = _compiled.solve(objective, closure, *task, linear_solve or LinearSolve())
+        else:
+            plain = PythonObjective(objective, options.box, warns_of_jax=has_no_jac)
+            result = _python_loop.solve(plain, *task)
         result = _warn_if_unresponsive(result, objective, options)
-        return _results.unpacked(result, skeleton, entry)
+        watcher.result = _results.unpacked(result, skeleton, entry)
+    return watcher.result
 
 
-def _default_method(x: Tree, closure: Closure | None, options: Options) -> Method:
-    # A call into Python costs more than any pairs.
-    work = math.inf if closure is None else _cost.estimate(closure.jaxpr)
-    return _default.choose(x, work, options.precondition is not None, options.box is not None)
+def _read_start(state: Any, warm_start: Any) -> tuple[dict[str, Any] | None, _compat.Start]:
+    """The state that was passed as either argument, and its arrays."""
+    if isinstance(warm_start, bool | np.bool_):
+        warm_start = True if warm_start else None
+    if state is not None and warm_start is not None:
+        raise ValueError(
+            "state goes on with one solve, and warm_start begins a new one. Pass only one of them."
+        )
+    stored = state if warm_start is None else warm_start
+    if stored is None or warm_start is True:
+        return None, _compat.Start(sequence=None if stored is None else {})
+    _compat.check_format(stored, "state" if warm_start is None else "warm_start")
+    return stored, _compat.Start(stored["arrays"], stored.get("sequence"))
 
 
 def _check_options(fun: Any, callback: Any, norm: Any, linear_solve: Any) -> None:

@@ -31,6 +31,7 @@ from jaxcg.methods import Method, direction_of, resolve
 def nonlinear_cg(
     beta: str | BetaFunction | None = None,
     *,
+    direction: Callable[..., Tree] | None = None,
     method: str | Method | None = None,
     line_search: str | LineSearch | None = None,
     precondition: Callable[[Tree], Tree] | Tree | None = None,
@@ -59,7 +60,7 @@ def nonlinear_cg(
         [1. 1.]
     """
     # The state's value and gradient are the caller's to read, so they must be true evaluations.
-    chosen = dataclasses.replace(resolve(beta, method, line_search), interpolate=False)
+    chosen = dataclasses.replace(resolve(beta, method, line_search, direction), interpolate=False)
 
     def read(params: Tree) -> tuple[Tree, Skeleton, Options]:
         return _optax_arguments.read_params(params, Options(chosen, precondition), bounds, manifold)

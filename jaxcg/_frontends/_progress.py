@@ -32,6 +32,8 @@ class Bar:
         lax.cond(when, lambda: jax.debug.callback(self._show, *figures, last=last), lambda: None)
 
     def _show(self, done: Array, limit: Array, f: Array, norm: Array, last: Array) -> None:
+        if self._bar is not None and done < self._bar.n:  # The last run was cut short.
+            self.close()
         self.show(done, limit, f, norm)
         if last:
             self.close()

@@ -3,23 +3,24 @@
 import contextlib
 import dataclasses
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxcg import _compat, _results
 from jaxcg._arguments._objective import Evaluation
 from jaxcg._arguments._options import Options
 from jaxcg._arguments._packing import Packing
 from jaxcg._arguments._python_objective import PythonObjective
-from jaxcg._core import _advance, _stopping, _vectors
+from jaxcg._core import _advance, _stopping, _vectors, _warm
 from jaxcg._core._state import NO_LIMIT, Phase, Setup, State
 from jaxcg._core._status import Status
 from jaxcg._core._vectors import Tree
 from jaxcg._frontends._progress import Bar
+from jaxcg._frontends._watching import Watcher
 from jaxcg._hessian import _check
 from jaxcg._results import Iterate, Outputs, Result
 from jaxcg._xla import _programs
@@ -35,14 +36,15 @@ class HostSolver:
 
     state: State
     gradient: Tree  # The last that it took, as `_advance.scaled` gives it.
+    first_gradient: Tree = None  # Only in a sequence of solves.
     _leaves: list[Any]
 
-    def __init__(
-        self, setup: Setup, x0: Tree, stored: dict[str, Array] | None, packing: Packing
-    ) -> None:
-        arguments = jax.tree.map(to_numpy, (setup, x0, stored, packing))
+    def __init__(self, setup: Setup, x0: Tree, start: _compat.Start, packing: Packing) -> None:
+        arguments = jax.tree.map(to_numpy, (setup, x0, start, packing))
         begun = _programs.on_host(_compat.begin, *arguments)(*arguments)
-        self.setup, state = jax.tree.map(to_numpy, begun)  # Copies, which are ours to change.
+        # Copies, which are ours to change.
+        self.setup, state, self.kept = jax.tree.map(to_numpy, begun)
+        self._is_to_take_over = start.is_in_sequence(setup)
         self._fixed = jax.tree.leaves(self.setup)
         self.take(state)
         places = _vectors.structure(state).unflatten(range(len(self._leaves)))
@@ -78,16 +80,16 @@ class HostSolver:
         if not is_probe:
             self._leaves = self._conclude.on_leaves(*self._fixed, *self._leaves, *gradient)
         self.state = self._conclude.returns.unflatten(self._leaves)
+        if self._is_to_take_over:
+            taken = _on_host(_warm.take_over, self.setup, self.state, self.kept)
+            state, self.first_gradient = jax.tree.map(to_numpy, taken)
+            self._is_to_take_over = False
+            self.take(state)
         return not is_probe
 
-    def interrupt(self) -> None:
-        """End the solve, after a look at x itself if the latest evaluation was elsewhere."""
-        state = self.state
-        if state.is_running and not state.report.is_evaluated:
-            search = state.search._replace(step=0 * state.search.step)
-            self.take(state._replace(search=search, phase=to_numpy(np.int32(Phase.REPORT))))
-        else:
-            self.take(_programs.on_host(_stopping.interrupt, state, np.True_)(state, np.True_))
+    def wind_up(self, status: Status) -> None:
+        """Drop any search under way, and end the solve or name x for a last evaluation."""
+        self.take(_on_host(_stopping.wind_up, self.state, np.True_, np.int32(status)))
 
     def take(self, state: State) -> None:
         """Go on from this state."""
@@ -150,56 +152,80 @@ def _on_host(function: Callable[..., Any], *arguments: Any) -> Any:
     return _programs.on_host(function, *arguments)(*arguments)
 
 
-Callback = Callable[[Iterate], Any] | None
-
-
 def solve(
     objective: PythonObjective,
     x0: Tree,
     options: Options,
     outputs: Outputs,
-    callback: Callback,
-    stored: dict[str, Array] | None,
+    watcher: Watcher,
+    start: _compat.Start,
 ) -> Result:
     """Solve in NumPy. A callback may be given estimates, unless `options.reports_each_iterate`."""
     if options.maxfev < NO_LIMIT:
         calls_left = options.maxfev - objective.calls + len(objective.first_returned)
         objective.spare_calls = calls_left - objective.cost(x0)
-    solver = HostSolver(options.setup(x0), x0, stored, options.packing)
-    latest, resolution = objective(solver.point), objective.resolution
+    solver = HostSolver(options.setup(x0), x0, start, options.packing)
+    began = time.perf_counter()
+    latest = objective(solver.point)
+    spent = time.perf_counter() - began
     if options.maxfev < NO_LIMIT:
         evaluations = 1 + max(options.maxfev - objective.calls, 0) // objective.cost(x0)
         options = dataclasses.replace(options, maxfev=evaluations)
     if options.maxfev < NO_LIMIT or _vectors.epsilon(latest.value) > solver.setup.eps:
-        solver = HostSolver(options.setup(x0, latest.value), x0, stored, options.packing)
+        solver = HostSolver(options.setup(x0, latest.value), x0, start, options.packing)
 
     check = HostCheck(objective, solver, options.maxfev)
-    with contextlib.closing(_Watch(objective, options, outputs, callback, solver.state)) as watch:
-        seen = latest
-        while True:
-            if solver.advance(seen) and watch.stops(solver.state, latest):
-                solver.interrupt()
-            if solver.state.phase == Phase.CHECK:
-                check.act()
-                watch.record(solver.state)
-            if not solver.state.is_running:
-                break
-            seen = objective(solver.point)
-            if solver.state.phase != Phase.PROBE:
-                latest, resolution = seen, objective.resolution
+    record = _Record(objective, options, outputs, solver.state)
+    with contextlib.closing(record):
+        watcher.begin(spent)
+        latest, resolution = _descend(objective, solver, check, record, watcher, latest)
 
-    ending = solver.setup, solver.state, solver.gradient
+    ending = solver.setup, solver.state, solver.gradient, solver.kept.past, solver.first_gradient
     result = dataclasses.replace(
         _programs.on_host(_results.summarise, *ending)(*ending),
         fun=latest.value,
         jac=latest.grad,
-        nfev=watch.calls,
+        nfev=record.calls,
         status=_status(solver, resolution),
-        history=watch.history,
+        history=record.history,
         flat=check.is_flat,
         nhev=np.int32(check.given_rows),
     )
     return dataclasses.replace(jax.tree.map(to_numpy, result), aux=latest.aux)
+
+
+def _descend(
+    objective: PythonObjective,
+    solver: HostSolver,
+    check: HostCheck,
+    record: "_Record",
+    watcher: Watcher,
+    first: Evaluation,
+) -> tuple[Evaluation, float]:
+    """Evaluate until the solve ends. Return the evaluation at x, and its resolution."""
+    seen: Evaluation | None = first
+    at_x, has_searched = (first, objective.resolution), False
+    while True:
+        if seen is None:  # Ctrl-C has cut the evaluation short.
+            solver.wind_up(Status.INTERRUPTED)
+        elif solver.advance(seen):
+            at_x = seen, objective.resolution
+            if (iterate := record.new_iterate(solver.state, seen)) is not None:
+                watcher.show(iterate)
+            if has_searched:  # Each call advances, however short its time.
+                watcher.look_at_clock()
+            has_searched = True
+            if watcher.stop == Status.CALLBACK or (watcher.stop and solver.state.is_running):
+                solver.wind_up(watcher.stop)
+        if solver.state.phase == Phase.CHECK:
+            check.act()
+            record.write(solver.state)
+            watcher.look_at_clock()
+            if watcher.stop and solver.state.is_running:
+                solver.wind_up(watcher.stop)
+        if not solver.state.is_running:
+            return at_x
+        seen = watcher.call(objective, solver.point)
 
 
 def _status(solver: HostSolver, resolution: float) -> Any:
@@ -211,33 +237,27 @@ def _status(solver: HostSolver, resolution: float) -> Any:
     return state.status
 
 
-class _Watch:
-    """The history, the progress bar and the callback of one call."""
+class _Record:
+    """The history and the progress bar of one call, and what its callback is to see."""
 
     def __init__(
-        self,
-        objective: PythonObjective,
-        options: Options,
-        outputs: Outputs,
-        callback: Callback,
-        first: State,
+        self, objective: PythonObjective, options: Options, outputs: Outputs, first: State
     ) -> None:
         self.history = _results.empty_history(outputs.history, first.iterate.f.dtype, np)
-        self._objective, self._options, self._callback = objective, options, callback
+        self._objective, self._options, self._is_watched = objective, options, outputs.callback
         self._bar = Bar() if outputs.progress else None
         self._first = self._reported = int(first.iterate.nit)
         self._earlier_calls = objective.cost(first.iterate.x) * int(first.iterate.nfev)
-        self._is_stopped = False
 
     @property
     def calls(self) -> Any:
         """Of the objective, those before a resumed state included."""
         return np.int64(self._earlier_calls + self._objective.calls)
 
-    def stops(self, state: State, latest: Evaluation) -> bool:
-        """Tell whoever watches of this state, and say whether the callback has asked to stop."""
+    def new_iterate(self, state: State, latest: Evaluation) -> Iterate | None:
+        """Record this state, and return its iterate if the callback has yet to see that."""
         iterate, report = state.iterate, state.report
-        self.record(state)
+        self.write(state)
         if self._bar is not None:
             self._bar.show(
                 iterate.nit - self._first, self._options.maxiter, report.value, report.norm
@@ -245,12 +265,12 @@ class _Watch:
         is_due = iterate.nit > self._reported and (
             report.is_evaluated or not self._options.reports_each_iterate
         )
-        if self._callback is not None and is_due:
-            self._reported = int(iterate.nit)
-            self._is_stopped = bool(self._callback(self._iterate(state, latest)))
-        return self._is_stopped
+        if not (self._is_watched and is_due):
+            return None
+        self._reported = int(iterate.nit)
+        return self._iterate(state, latest)
 
-    def record(self, state: State) -> None:
+    def write(self, state: State) -> None:
         """Put this state in the history."""
         if self.history is not None:
             counted = state._replace(iterate=state.iterate._replace(nfev=self.calls))

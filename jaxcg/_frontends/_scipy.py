@@ -14,12 +14,14 @@ import jax
 import numpy as np
 from numpy.linalg import norm
 
-from jaxcg._arguments import _bounds, _scipy_arguments
+from jaxcg._arguments import _bounds, _options, _scipy_arguments
 from jaxcg._arguments._differences import Differences
 from jaxcg._arguments._python_objective import PythonObjective
+from jaxcg._compat import Start
 from jaxcg._core._box import Box
 from jaxcg._core._status import FLAT, MESSAGES, Status
 from jaxcg._frontends import _python_loop
+from jaxcg._frontends._watching import Watcher
 from jaxcg._results import Iterate, Outputs, Result
 
 # jaxcg's own messages advise options that a caller of SciPy cannot pass.
@@ -45,6 +47,8 @@ _MESSAGES = MESSAGES | {
         'NaN by calling the objective at x0 under numpy.errstate(all="raise").'
     ),
     Status.CALLBACK: "`callback` raised `StopIteration`. To go on, call again from res.x.",
+    Status.MAX_TIME: 'Reached the time limit. Raise options["maxtime"], or call again from res.x.',
+    Status.INTERRUPTED: "Interrupted. To go on, call again from res.x.",
 }
 
 
@@ -70,9 +74,9 @@ def scipy_method(
     differences, and is never traced. `options={"autodiff": True}` or `False` makes that choice.
 
     `tol` sets `gtol`. `options` may hold those of the three methods, and these keywords of
-    `minimize`: `beta`, `method`, `line_search`, `rtol`, `maxfev`, `precondition` and `progress`.
-    `bounds` is a `Bounds` or a list of pairs. Constraints are refused. A `hess` serves only to
-    check the ending.
+    `minimize`: `beta`, `direction`, `method`, `line_search`, `rtol`, `maxfev`, `maxtime`,
+    `precondition` and `progress`. `bounds` is a `Bounds` or a list of pairs. Constraints are
+    refused. A `hess` serves only to check the ending.
 
     Returns:
         An `OptimizeResult` of NumPy values, with `hess_inv` and `flat`. Its `status` is a
@@ -97,24 +101,26 @@ def scipy_method(
         box = _bounds.read(sides, x0, _scipy_arguments.ONE_ARRAY, precondition)
         chosen = _scipy_arguments.read(given, x0, precondition, box)
     x0 = x0 if box is None else np.clip(x0, box.lower, box.upper)
-    outputs, watcher = Outputs(None, bool(given.get("progress"))), _Watcher(callback, given, x0)
+    outputs = Outputs(None, bool(given.get("progress")), callback=True)
+    tests = _AtEachIterate(callback, given, x0)
+    watcher = Watcher(tests, _options.seconds(given.get("maxtime")))
 
     args = tuple(args) if isinstance(args, tuple) else (args,)
     in_float64 = _scipy_arguments.float64(fun, jac, x0, args)
-    with in_float64, _scipy_arguments.workers(given.get("workers")) as map_calls:
+    with watcher, in_float64, _scipy_arguments.workers(given.get("workers")) as map_calls:
         steps = given.get("finite_diff_rel_step"), given.get("eps")
         differences = Differences(True, *steps, map_calls)
         objective = _scipy_arguments.build(fun, jac, args, x0, box, differences, autodiff)
         if callable(hess) and np.isrealobj(x0):
             objective.hessian = lambda x: hess(x.copy(), *args)
-        solved = _python_loop.solve(objective, x0, chosen, outputs, watcher, None)
-    result = _as_scipy(solved, watcher, objective, box)
+        solved = _python_loop.solve(objective, x0, chosen, outputs, watcher, Start())
+        watcher.result = result = _as_scipy(solved, tests, objective, box)
     if disp:
         _display(result)
     return result
 
 
-class _Watcher:
+class _AtEachIterate:
     """Called at each iterate, to run SciPy's callback and its tests `ftol` and `xrtol`.
 
     Attributes:
@@ -165,14 +171,14 @@ class _Watcher:
 
 
 def _as_scipy(
-    result: Result, watcher: _Watcher, objective: PythonObjective, box: Box | None
+    result: Result, tests: _AtEachIterate, objective: PythonObjective, box: Box | None
 ) -> Any:
     from scipy.optimize import OptimizeResult
 
     from jaxcg._frontends._hess_inv_estimate import inverse_hessian
 
     status = Status(int(result.status))
-    passed = watcher.passed if status == Status.CALLBACK else None
+    passed = tests.passed if status == Status.CALLBACK else None
     success = bool(result.success or passed)
     is_checked = result.success and not result.flat and np.isrealobj(result.x)
     hessian = objective.last_hessian if is_checked else None
@@ -180,7 +186,7 @@ def _as_scipy(
         x=result.x,
         fun=float(result.fun),
         jac=result.jac,
-        hess_inv=inverse_hessian(watcher.pairs, hessian, _is_free(result, box)),
+        hess_inv=inverse_hessian(tests.pairs, hessian, _is_free(result, box)),
         nit=int(result.nit),
         nfev=int(result.nfev),
         njev=objective.gradients,
@@ -189,7 +195,7 @@ def _as_scipy(
         flat=bool(result.flat),
         status=Status.CONVERGED if success else status,
         message=passed or _MESSAGES[status] + (FLAT if result.flat else ""),
-        **({} if watcher.path is None else {"allvecs": watcher.path}),
+        **({} if tests.path is None else {"allvecs": tests.path}),
     )
 
 

@@ -14,7 +14,7 @@ from jaxcg._arguments._options import Options
 from jaxcg._arguments._packing import Packing
 from jaxcg._arguments._skeleton import Skeleton
 from jaxcg._compat import StepwiseCGState
-from jaxcg._core import _advance, _bracket, _noise, _search, _step, _vectors
+from jaxcg._core import _advance, _bracket, _noise, _search, _vectors
 from jaxcg._core._bracket import Point
 from jaxcg._core._state import Phase, Setup, State
 from jaxcg._core._vectors import Tree
@@ -31,6 +31,7 @@ _WAKING = 100
 def stepwise_cg(
     beta: str | BetaFunction | None = None,
     *,
+    direction: Callable[..., Tree] | None = None,
     method: str | Method | None = None,
     line_search: str | LineSearch | None = None,
     precondition: Callable[[Tree], Tree] | Tree | None = None,
@@ -58,7 +59,7 @@ def stepwise_cg(
         [1. 1.]
     """
     # The best point is the caller's to keep, so it must be one that was evaluated.
-    chosen = dataclasses.replace(resolve(beta, method, line_search), interpolate=False)
+    chosen = dataclasses.replace(resolve(beta, method, line_search, direction), interpolate=False)
 
     def read(params: Tree) -> tuple[Tree, Skeleton, Options]:
         return _optax_arguments.read_params(params, Options(chosen, precondition), bounds, manifold)
@@ -133,7 +134,8 @@ def _update(
 def _value_from_slopes(setup: Setup, state: State, gradient: Tree) -> Array:
     """The trapezoid rule along the line, with f taken as 0 at the start of the solve."""
     search = state.search
-    slope, _ = _step.slopes(setup, state.iterate, search.step, gradient)
+    there = _advance.point(setup, state)
+    slope, _ = setup.space.slopes(state.iterate.ray, search.step, there, gradient)
     low = search.bracket.low
     estimate = low.value + _bracket.rise_by_slopes(low, Point(search.step, low.value, slope))
     is_known = ~state.is_in(Phase.SEARCH) | (search.stage == _search.Stage.RETURN.value)

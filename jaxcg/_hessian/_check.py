@@ -64,7 +64,9 @@ def make_plan(
         any(map(_vectors.is_explicitly_sharded, jax.tree.leaves(x))),
     )
     rows = size if size <= _ending.MOST_DENSE and not is_sharded else None
-    is_cheap = rows is not None and (size <= _ending.ALWAYS_DENSE or size * work <= _TRIFLE)
+    # A warm start that arrives in a few evaluations should not spend 2 n more on its check.
+    is_trifle = size * work <= _TRIFLE and not setup.is_warm
+    is_cheap = rows is not None and (size <= _ending.ALWAYS_DENSE or is_trifle)
     has_room = isinstance(maxfev, int) and maxfev >= 2 * size + 2
     # Beside a bound, there may be no point ahead of x to difference with.
     is_forward = (

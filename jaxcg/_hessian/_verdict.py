@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._core import _ending, _noise, _search, _step, _stopping, _vectors
-from jaxcg._core._products import finite_or
+from jaxcg._core import _advance, _ending, _step, _stopping, _vectors
 from jaxcg._core._state import Iteration, Phase, Report, Setup, State
 from jaxcg._core._status import Status, any_holds, first_that_holds
 from jaxcg._core._vectors import FEW_ROUNDINGS, SUM_ROUNDINGS, Tree
 from jaxcg._hessian._check_model import Centre, QuadraticModel, relative_change
-from jaxcg.directions import SearchDirection
 
 _DETERMINED = 0.01  # An unknown that can change by more than this, unnoticed, has no two digits.
 # Newton steps converge in about as many. After them, checks may take half the time.
@@ -303,23 +301,9 @@ def _search_from(
     slope += jnp.where(is_saddle, model.lowest_curvature * descent / 2, 0)
     first_step = jnp.where(is_saddle, descent, jnp.where(is_known, 1, radius))
 
-    # Rules for the next first trial expect a direction that falls as steeply as the gradient does.
-    factor = jnp.where(is_saddle | ~(iterate.gg > 0), first_step, finite_or(iterate.gg / -slope, 1))
-    d = _vectors.scale(factor, d)
-    scaled = setup.precondition.scale_step(d)
-    iterate = iterate._replace(
-        direction=SearchDirection(
-            d, factor * slope, _vectors.dot(scaled, scaled).astype(slope.dtype)
-        ),
-        first_step=finite_or(first_step / factor, 1),
-        must_restart=~(slope < 0),
-        quadratic_run=jnp.int32(0),
-        progress=iterate.progress._replace(failure=jnp.int32(_noise.NO_FAILURE)),
-    )
-    line, first_breakpoint = _step.line(setup, iterate), _step.first_breakpoint(setup, iterate)
-    search = _search.begin(line, radius / factor, first_breakpoint)
+    state = _advance.redirect(setup, state, d, slope, first_step, radius, is_saddle)
     negligible = _ending.negligible_in_search(setup, iterate, slope_terms)
-    return state._replace(iterate=iterate, search=search._replace(negligible=negligible))
+    return state._replace(search=state.search._replace(negligible=negligible))
 
 
 def _downhill(centre: Centre, d: Tree) -> Tree:

@@ -1,10 +1,12 @@
-"""A rough count of the arithmetic in a jaxpr, by which jaxcg judges how costly an objective is.
+"""Rough counts of the arithmetic and the memory in a jaxpr: how costly an objective is.
 
-It depends on shapes alone and not on a clock, so a choice based on it is the same in every run.
+They depend on shapes alone and not on a clock, so a choice based on them is the same in every run.
 """
 
 import math
 from typing import Any
+
+from jax.extend import core
 
 from jaxcg._xla._jaxprs import inner_jaxprs
 
@@ -22,6 +24,34 @@ def estimate(jaxpr: Any, unknown: float = 0) -> float:
     Each while loop and each callback, whose cost the shapes do not tell, counts at least `unknown`.
     """
     return sum(_of_equation(equation, unknown) for equation in jaxpr.eqns)
+
+
+def peak_size(jaxpr: Any) -> int:
+    """The most numbers that an evaluation holds at once, its data included, before any fusing."""
+    held = {atom: _size(atom) for atom in [*jaxpr.constvars, *jaxpr.invars]}
+    last_use = {
+        atom: number
+        for number, equation in enumerate(jaxpr.eqns)
+        for atom in [*equation.outvars, *equation.invars]
+        if not isinstance(atom, core.Literal)
+    }
+    for atom in [*held, *jaxpr.outvars]:
+        if not isinstance(atom, core.Literal):
+            last_use.pop(atom, None)
+    peak = total = sum(held.values())
+    for number, equation in enumerate(jaxpr.eqns):
+        if equation.primitive.name not in _FREE:
+            held.update((atom, _size(atom)) for atom in equation.outvars)
+            total += sum(map(_size, equation.outvars))
+        peak = max([peak, total, *map(peak_size, inner_jaxprs(equation))])
+        for atom in [*equation.invars, *equation.outvars]:
+            if not isinstance(atom, core.Literal) and last_use.get(atom) == number:
+                total -= held.pop(atom, 0)
+    return peak
+
+
+def _size(atom: Any) -> int:
+    return math.prod(getattr(atom.aval, "shape", ()))
 
 
 def _of_equation(equation: Any, unknown: float) -> float:

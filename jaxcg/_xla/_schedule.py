@@ -102,11 +102,16 @@ def _act_on_check(loop: Loop, run: Run) -> Run:
     if loop.plan is None:
         return run
     fixed, carry = (loop.plan, loop.setup), (run.state, run.check)
+    may_act = ~loop.waits(run)
     for step, act in _check.steps(loop.plan):
-        is_due = functools.partial(_check.is_due, step)
+        is_due = functools.partial(_is_due, step, may_act)
         take = functools.partial(_take, _fused_step(act), fixed, run.latest.grad)
         carry = lax.while_loop(is_due, take, carry)
     return loop.record(run._replace(state=carry[0], check=carry[1]))
+
+
+def _is_due(step: _check.Step, may_act: Array, carry: Any) -> Array:
+    return may_act & _check.is_due(step, carry)
 
 
 def _take(act: Callable[..., Any], fixed: Any, gradient: Any, carry: Any) -> Any:
@@ -137,7 +142,11 @@ def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Ru
         """Lanes wait for each other to begin the check. Once it has begun, it acts at each trip."""
         state = run.state
         has_probed = jnp.any(state.is_in(Phase.CHECK) & (state.search.step > 0))
-        return jnp.any(state.is_in(Phase.PROBE)) | (jnp.any(state.is_descending) & ~has_probed)
+        is_wanted = jnp.any(state.is_in(Phase.PROBE)) | (jnp.any(state.is_descending) & ~has_probed)
+        return is_wanted & goes_on(run)
+
+    def goes_on(run: Run) -> Array:
+        return jnp.any(jax.vmap(kind.goes_on, (axes, 0))(loop, run))
 
     def evaluate(run: Run) -> Run:
         evaluated = lax.while_loop(wants_evaluation, trip, run._replace(check=None))
@@ -146,4 +155,4 @@ def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Ru
     run = jax.vmap(lambda run: run, (run_axes,), axis_size=size)(run)
     if loop.plan is None:
         return evaluate(run), all_batched
-    return lax.while_loop(lambda run: jnp.any(run.state.is_running), evaluate, run), all_batched
+    return lax.while_loop(goes_on, evaluate, run), all_batched

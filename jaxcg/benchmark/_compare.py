@@ -146,6 +146,12 @@ def _mean_ratio(own: dict[Case, Row], base: dict[Case, Row], metric: str) -> str
     return f"{statistics.geometric_mean(_cost(a, metric) / _cost(b, metric) for a, b in pairs):.2f}"
 
 
+def _restarts(rows: Iterable[Row]) -> str:
+    """Their share of the iterations, as a mean over the problems, so that no long run outweighs."""
+    shares = [row.nrestart / row.nit for row in rows if row.nit and row.nrestart is not None]
+    return f"{statistics.fmean(shares):.0%}" if shares else "-"
+
+
 def _escaped(text: str) -> str:
     """The text on one line, with Markdown's special characters escaped."""
     return "".join(f"\\{c}" if c in "\\|<>*`[]" else c for c in " ".join(text.split()))
@@ -155,15 +161,25 @@ def summary(rows: Iterable[Row], baseline: str | None = None) -> str:
     """A Markdown table of problems solved, and of costs relative to a baseline.
 
     Each ratio is a geometric mean over the problems that both the solver and the baseline solve.
-    The baseline is the first solver unless given.
+    The baseline is the first solver unless given. The last column is the mean share of the
+    iterations that were restarts. Below the table, a line for each solver that raised gives its
+    first error.
     """
     table = _by_solver(rows, *([] if baseline is None else [baseline]))
     base = table[baseline if baseline is not None else next(iter(table))]
     metrics = ("nit", "nfev", "solve_time", "compile_time")
-    lines = [["solver", f"solved of {len(base)}", *(METRICS[metric] for metric in metrics)]]
+    lines = [["solver", f"solved of {len(base)}", *(METRICS[m] for m in metrics), "restarts"]]
     for solver, own in table.items():
         solved = sum(row.solved for row in own.values())
-        lines.append([_escaped(solver), str(solved), *(_mean_ratio(own, base, m) for m in metrics)])
+        ratios = (_mean_ratio(own, base, metric) for metric in metrics)
+        lines.append([_escaped(solver), str(solved), *ratios, _restarts(own.values())])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+    text = "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+    for solver, own in table.items():
+        if raised := [row for row in own.values() if row.error is not None]:
+            first = f"first on {raised[0].problem}: {raised[0].error:.300}"
+            text += "\n\n" + _escaped(
+                f"{solver} raised in {len(raised)} of {len(own)} runs, {first}"
+            )
+    return text

@@ -1,6 +1,7 @@
 """A row of results, and the file that keeps rows.
 
-Format 1 is JSON Lines: a header with the format, version, settings and machine, then a row a line.
+It is JSON Lines: a header with the format, version, settings and machine, then a row a line. Rows
+of version 1 have no `nrestart`, and are otherwise those of version 2.
 """
 
 import json
@@ -10,7 +11,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-FORMAT, VERSION = "jaxcg-benchmark", 1
+FORMAT, VERSION = "jaxcg-benchmark", 2
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Row:
         compile_time: Seconds spent tracing and compiling.
         solve_time: Seconds spent solving.
         error: What the solver raised, if it did.
+        nrestart: How often it dropped its direction for the gradient's, if it reports that.
     """
 
     solver: str
@@ -44,6 +46,7 @@ class Row:
     compile_time: float | None = None
     solve_time: float | None = None
     error: str | None = None
+    nrestart: int | None = None
 
 
 _TYPES = typing.get_type_hints(Row)
@@ -82,10 +85,10 @@ def _header(path: Path, line: str) -> dict[str, Any]:
         header = None
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError(f"{path} is not a jaxcg results file: its first line is not the header.")
-    if header.get("version") != VERSION:
+    if header.get("version") not in range(1, VERSION + 1):
         raise ValueError(
-            f"{path} has format version {header.get('version')!r}, and this jaxcg reads version "
-            f"{VERSION}. If a newer jaxcg wrote it, upgrade."
+            f"{path} has format version {header.get('version')!r}, and this jaxcg reads up to "
+            f"version {VERSION}. If a newer jaxcg wrote it, upgrade."
         )
     return header
 
@@ -119,6 +122,7 @@ def resume(path: Path, settings: dict[str, Any], machine: dict[str, Any]) -> lis
     rows: list[Row] = []
     if path.exists() and path.stat().st_size:
         header, rows = _read(path)
+        header["version"] = VERSION
         if header.get("settings") != settings:
             raise ValueError(
                 f"{path} holds results for {header.get('settings')}, and this run asks for "

@@ -1,5 +1,6 @@
 """Running solvers over problems, checking each answer, and saving the rows as they finish."""
 
+import itertools
 import math
 import os
 import platform
@@ -16,6 +17,7 @@ from jaxcg import _validation
 from jaxcg._core import _vectors
 from jaxcg.benchmark import _rows, _solvers
 from jaxcg.benchmark._rows import Row
+from jaxcg.benchmark._shared import Programs
 from jaxcg.problems import LARGE, SMALL, Problem, get
 
 
@@ -36,16 +38,20 @@ def run(
     No solver is taken at its word: the gradient is recomputed at the point it returns. One that
     raises is recorded as failed. Turn on `jax_enable_x64` first for the usual tolerances.
 
+    Names, methods and rules are compiled once for all problems of one shape, and each row has an
+    equal share of that time.
+
     Args:
         solvers: A list, or a dict by label. Each is one of:
 
             - `"default"`, a method's name, or a rule's name (`"beta=ncg"` for a rule that shares
               its name with a method);
-            - a `Method`, or a beta rule of your own;
+            - a `Method`, or a rule of your own that returns β or the whole direction;
             - a function of `(fun, x0)` that returns the final point, or a record with `x` and
-              perhaps `nit`, `nfev` and `njev`. It is also given those of `gtol`, `norm` and
-              `maxiter` that it names. It runs twice, and what the first run takes longer counts as
-              compiling; or it may only compile, and return a function of no arguments that solves.
+              perhaps `nit`, `nfev`, `njev` and `nrestart`. It is also given those of `gtol`, `norm`
+              and `maxiter` that it names. It runs twice, and what the first run takes longer counts
+              as compiling; or it may only compile, and return a function of no arguments that
+              solves.
         problems: Names from `jaxcg.problems`, or `Problem`s.
         sizes: The values of n for the large problems. The others keep their own size.
         gtol: A problem counts as solved when ‖g‖ ≤ gtol.
@@ -77,18 +83,25 @@ def run(
         rows = {(r.solver, r.problem, r.n): r for r in _rows.resume(Path(path), stored, _machine())}
 
     wanted = [(label, case.name, case.n) for case in cases for label in by_label]
+    left = {k: [c for c in cases if (k, c.name, c.n) not in rows] for k in by_label}
+    programs = Programs([case for case in cases if any(case in own for own in left.values())])
+
+    def measure(label: str, case: Problem) -> _solvers.Timed:
+        if isinstance(solver := by_label[label], _solvers.Ours):
+            compiled = programs.solver(solver.method, case, left[label], **settings)
+            return _solvers.time_compiled(*compiled, repeats)
+        return _solvers.measure(solver, case.fun, case.x0, repeats)
+
     done = sum(key in rows for key in wanted)
     with tqdm(total=len(wanted), initial=done, disable=not progress, unit="solve") as bar:
-        for case in cases:
-            evaluate = jax.jit(jax.value_and_grad(case.fun))
-            for label, solver in by_label.items():
-                if (key := (label, case.name, case.n)) in rows:
-                    continue
-                bar.set_postfix_str(f"{label} on {case.name}, n={case.n}")
-                rows[key] = _attempt(label, solver, case, evaluate, gtol, norm, repeats)
-                if path is not None:
-                    _rows.append(Path(path), rows[key])
-                bar.update()
+        for case, label in itertools.product(cases, by_label):
+            if (key := (label, case.name, case.n)) in rows:
+                continue
+            bar.set_postfix_str(f"{label} on {case.name}, n={case.n}")
+            rows[key] = _attempt(label, case, measure, programs, gtol, norm)
+            if path is not None:
+                _rows.append(Path(path), rows[key])
+            bar.update()
     return [rows[key] for key in wanted]
 
 
@@ -124,21 +137,20 @@ def _is_record(answer: Any, x0: Any) -> bool:
 
 def _attempt(
     label: str,
-    solver: _solvers.Solver,
     case: Problem,
-    evaluate: Callable[..., Any],
+    measure: Callable[[str, Problem], _solvers.Timed],
+    programs: Programs,
     gtol: float,
     norm: float,
-    repeats: int,
 ) -> Row:
     """Run one solver on one problem, and judge it by the gradient at the point it returns."""
     try:
-        answer, compile_time, solve_time = _solvers.measure(solver, case.fun, case.x0, repeats)
+        answer, compile_time, solve_time = measure(label, case)
         record = answer if _is_record(answer, case.x0) else {"x": answer}
         x = _field(record, "x")
         _validation.same_layout("The point that a solver returns", x, "x0", case.x0)
-        value, grad = evaluate(x)
-        reported = {name: _field(record, name) for name in ("nit", "nfev", "njev")}
+        value, grad = programs.evaluate(case, x)
+        reported = {name: _field(record, name) for name in ("nit", "nfev", "njev", "nrestart")}
         figures: dict[str, Any] = {k: int(v) for k, v in reported.items() if v is not None}
     except Exception as error:
         return Row(label, case.name, case.n, False, error=f"{type(error).__name__}: {error}")

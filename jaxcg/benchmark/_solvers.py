@@ -1,5 +1,6 @@
-"""Turning each form of solver that `run` accepts into a function of (fun, x0), and timing it."""
+"""Reading each form of solver that `run` accepts, and timing it."""
 
+import dataclasses
 import functools
 import inspect
 import time
@@ -8,10 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxcg._frontends._minimize import minimize
 from jaxcg._validation import Table
 from jaxcg.beta import RULES, Rule
-from jaxcg.methods import METHODS, Method, resolve
+from jaxcg.methods import CONJUGATE_GRADIENT, METHODS, Method, resolve
 
 Solver = Callable[..., Any]
 
@@ -38,14 +38,10 @@ class Timed(NamedTuple):
     solve_time: float
 
 
-def _compile_solve(method: Method | None, fun: Any, x0: Any, **settings: Any) -> Callable[[], Any]:
-    """Compile `minimize` ahead of time, and return a function of no arguments that runs it."""
+class Ours(NamedTuple):
+    """A method of `minimize`, or None for its default. It is compiled for many problems at once."""
 
-    def solve(x0: Any) -> dict[str, Any]:
-        result = minimize(fun, x0, method=method, **settings)
-        return {"x": result.x, "nit": result.nit, "nfev": result.nfev, "njev": result.njev}
-
-    return functools.partial(jax.jit(solve).lower(x0).compile(), x0)
+    method: Method | None
 
 
 def _accepts(function: Any, count: int) -> bool:
@@ -58,23 +54,23 @@ def _accepts(function: Any, count: int) -> bool:
 
 
 def _is_rule(function: Any) -> bool:
-    """Whether the function requires seven positional arguments, as a beta rule does."""
+    """Whether the function requires seven positional arguments, as a rule does."""
     parameters = inspect.signature(function).parameters.values()
     required = [p for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
     return len(required) == 7
 
 
-def _as_solver(given: Any, settings: dict[str, Any]) -> Solver:
-    """A function of (fun, x0), with those of the settings bound that the solver takes."""
+def _as_solver(given: Any, settings: dict[str, Any]) -> Solver | Ours:
+    """Ours, or a function of (fun, x0), with those of the settings bound that the solver takes."""
     if isinstance(given, str):
-        return functools.partial(_compile_solve, _NAMED[given], **settings)
+        return Ours(_NAMED[given])
     if callable(given) and _is_rule(given):
-        given = resolve(beta=given)
+        given = dataclasses.replace(CONJUGATE_GRADIENT, direction=given)
     if isinstance(given, Method):
-        return functools.partial(_compile_solve, given, **settings)
+        return Ours(given)
     if not (callable(given) and _accepts(given, 2)):
         raise TypeError(
-            "A solver is a name, a Method, a beta rule of seven arguments, or a function of "
+            "A solver is a name, a Method, a rule of seven arguments, or a function of "
             f"(fun, x0), not {given!r}."
         )
     named = inspect.signature(given).parameters
@@ -91,8 +87,8 @@ def _label(given: Any) -> str:
     return given.__name__
 
 
-def labelled(solvers: Any, settings: dict[str, Any]) -> dict[str, Solver]:
-    """Each solver under its label, as a function of `(fun, x0)`."""
+def labelled(solvers: Any, settings: dict[str, Any]) -> dict[str, Solver | Ours]:
+    """Each solver under its label."""
     if not isinstance(solvers, Mapping):
         listed = (
             solvers if isinstance(solvers, Iterable) and not isinstance(solvers, str) else [solvers]
@@ -118,11 +114,17 @@ def measure(solver: Solver, fun: Any, x0: Any, most_repeats: int) -> Timed:
     Otherwise compiling is the time by which its first call exceeds its best later one.
     """
     first, first_time = _timed_call(lambda: solver(fun, x0))
-    only_compiled = callable(first)
-    solve = first if only_compiled else functools.partial(solver, fun, x0)
+    if callable(first):
+        return time_compiled(first, first_time, most_repeats)
+    timed = time_compiled(functools.partial(solver, fun, x0), 0, most_repeats)
+    return timed._replace(compile_time=max(first_time - timed.solve_time, 0.0))
+
+
+def time_compiled(solve: Callable[[], Any], compile_time: float, most_repeats: int) -> Timed:
+    """Time a solve that has been compiled."""
     answer, best = _timed_call(solve)
     spent, repeats = best, 1
     while spent < _MIN_TIMED_SECONDS and repeats < most_repeats:
         _, seconds = _timed_call(solve)
         best, spent, repeats = min(best, seconds), spent + seconds, repeats + 1
-    return Timed(answer, first_time if only_compiled else max(first_time - best, 0.0), best)
+    return Timed(answer, compile_time, best)

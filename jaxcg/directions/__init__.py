@@ -1,6 +1,7 @@
 """Search directions other than −g + β d, to put into a [`Method`][jaxcg.methods.Method]."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxcg import _validation
 from jaxcg._core import _vectors
+from jaxcg._core._preconditioner import Preconditioner
 from jaxcg._core._products import Products, StepProducts, finite_or, flush, over
 from jaxcg._core._vectors import Tree
 from jaxcg.beta import BetaFunction, Rule, dy, untruncated_hz
@@ -71,15 +73,16 @@ def unchanged(direction: SearchDirection) -> SearchDirection:
     return direction._replace(d=Combination(zero, zero + 1, zero))
 
 
+def whole(slope: Array, square: Array) -> SearchDirection:
+    """The direction that is a proposal's extra vector alone."""
+    zero = jnp.zeros_like(slope)
+    return SearchDirection(Combination(zero, zero, zero + 1), slope, square)
+
+
 def quasi_newton_proposal(p: StepProducts, d: Tree, square: Array, memory: Any) -> Proposal:
     """A quasi-Newton direction, which exists only after a step of positive curvature."""
     slope = jnp.where(p.sy > 0, _vectors.dot(p.g, d).astype(p.sy.dtype), jnp.nan)
-    zero = jnp.zeros_like(slope)
-    return Proposal(
-        SearchDirection(Combination(zero, zero, zero + 1), slope, square.astype(slope.dtype)),
-        d,
-        memory,
-    )
+    return Proposal(whole(slope, square.astype(slope.dtype)), d, memory)
 
 
 class Direction(abc.ABC):
@@ -109,6 +112,14 @@ class Direction(abc.ABC):
     def rescale(self, memory: Any, ratio: Array) -> Any:
         """The memory that the same steps would have left on `ratio` times f."""
         return memory
+
+    def discard(self, memory: Any, when: Array) -> Any:
+        """`forget`, even the scales of the unknowns, which were those of another objective."""
+        return self.forget(memory, when)
+
+    def newton_step(self, memory: Any, g: Tree, precondition: Preconditioner) -> Tree:
+        """−H g for the H that the memory stands for; 0 if it has learned nothing."""
+        return _vectors.zeros_like(g)
 
 
 def _two_term(
@@ -142,7 +153,29 @@ class Conjugate(Direction):
         """β, which need not be finite."""
         if isinstance(self.beta, Rule):
             return self.beta.of(p.unscaled())
-        return _validation.real_scalar("A beta rule", self.beta(*p.arguments())).astype(p.gg.dtype)
+        return jnp.asarray(self.beta(*p.arguments())).astype(p.gg.dtype)
+
+
+@dataclass(frozen=True)
+class Custom(Direction):
+    """What a user's function of a beta rule's seven arguments returns, as the whole direction."""
+
+    function: Callable[..., Tree]
+    label = "custom"
+
+    def propose(self, p: StepProducts, memory: None, restart: Array) -> Proposal:
+        # The function works in the variables P^-½ x where P^½ is known. Where it is not, the −g in
+        # its answer is exchanged for −P g, as it is beside a user's β.
+        found = _vectors.scale(p.f_scale, self.function(*p.arguments()))
+        d = p.precondition.scale_gradient(found)
+        if p.precondition.has_root:
+            square = _vectors.dot(found, found)
+        else:
+            d = _vectors.subtract(jax.tree.map(jnp.add, d, p.g), p.pg)
+            square = _vectors.dot(d, d) / _vectors.dot(p.pg, p.pg) * p.gg  # About d·P⁻¹d.
+        slope, square = (a.astype(p.gg.dtype) for a in (_vectors.dot(p.g, d), square))
+        proposed = whole(flush(slope, p.rounding * jnp.sqrt(p.gg) * jnp.sqrt(square)), square)
+        return Proposal(_vectors.where(restart, steepest(p.gg), proposed), d)
 
 
 @dataclass(frozen=True)
@@ -204,6 +237,10 @@ class _QuasiNewton(Direction):
 
     def rescale(self, memory: Pairs, ratio: Array) -> Pairs:
         return _pairs.rescaled(memory, ratio)
+
+    def newton_step(self, memory: Pairs, g: Tree, precondition: Preconditioner) -> Tree:
+        d = _pairs.descent(memory, g, lambda v: _vectors.scale(memory.scale, precondition(v)))
+        return _vectors.where(memory.stored > 0, d, _vectors.zeros_like(g))
 
     def remember(self, stepped: Array, proposed: Pairs, before: Pairs) -> Pairs:
         return _pairs.choose(stepped, proposed, before)

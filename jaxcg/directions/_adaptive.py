@@ -7,6 +7,7 @@ finish. On the first a matrix takes twice as long, and on the second it gains or
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._core import _vectors
+from jaxcg._core._preconditioner import Preconditioner
 from jaxcg._core._products import StepProducts, finite_or
 from jaxcg._core._vectors import Tree
 from jaxcg.directions import Direction, Proposal, _pairs, quasi_newton_proposal
@@ -65,6 +67,16 @@ class ScaledLBFGS(Direction):
         diagonal = _vectors.scale(1 / ratio, memory.diagonal)
         diagonal = _vectors.where(_vectors.zero_if_finite(diagonal) == 0, diagonal, memory.diagonal)
         return ScaledPairs(_pairs.rescaled(memory.pairs, ratio), diagonal, memory.steps)
+
+    def discard(self, memory: ScaledPairs, when: Array) -> ScaledPairs:
+        """Drop the diagonal too."""
+        diagonal = jax.tree.map(lambda entries: jnp.where(when, 1, entries), memory.diagonal)
+        return self.forget(memory, when)._replace(diagonal=diagonal)
+
+    def newton_step(self, memory: ScaledPairs, g: Tree, precondition: Preconditioner) -> Tree:
+        """−H g."""
+        d = _pairs.descent(memory.pairs, g, partial(jax.tree.map, jnp.multiply, memory.diagonal))
+        return _vectors.where(memory.pairs.stored > 0, d, _vectors.zeros_like(g))
 
     def remember(self, stepped: Array, proposed: ScaledPairs, before: ScaledPairs) -> ScaledPairs:
         """The proposed memory if there was a step."""
@@ -143,6 +155,17 @@ class PairsThenMatrix(Direction):
         """Both memories, rescaled."""
         early, late = self.early.rescale(memory.early, ratio), SSBROYDEN.rescale(memory.late, ratio)
         return PairsAndMatrix(early, late, memory.steps)
+
+    def discard(self, memory: PairsAndMatrix, when: Array) -> PairsAndMatrix:
+        """Begin again with the pairs."""
+        early, late = self.early.discard(memory.early, when), SSBROYDEN.discard(memory.late, when)
+        return PairsAndMatrix(early, late, jnp.where(when, 0, memory.steps))
+
+    def newton_step(self, memory: PairsAndMatrix, g: Tree, precondition: Preconditioner) -> Tree:
+        """By whichever memory is in use."""
+        early = self.early.newton_step(memory.early, g, precondition)
+        late = SSBROYDEN.newton_step(memory.late, g, precondition)
+        return _vectors.where(memory.steps > STEPS_BY_PAIRS, late, early)
 
     def remember(
         self, stepped: Array, proposed: PairsAndMatrix, before: PairsAndMatrix

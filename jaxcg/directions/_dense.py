@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxcg._core import _vectors
 from jaxcg._core._first_step import own_sizes
+from jaxcg._core._preconditioner import Preconditioner
 from jaxcg._core._products import StepProducts
 from jaxcg._core._vectors import Tree
 from jaxcg._xla import _reductions
@@ -99,6 +100,15 @@ class Dense(Direction):
         inverse = memory.inverse / jnp.where(memory.stored < 0, 1, ratio)
         is_finite = jnp.all(jnp.isfinite(inverse))
         return Matrix(jnp.where(is_finite, inverse, 0), jnp.where(is_finite, memory.stored, -1))
+
+    def discard(self, memory: Matrix, when: Array) -> Matrix:
+        """Begin as a new solve does."""
+        return memory._replace(stored=jnp.where(when, -1, memory.stored))
+
+    def newton_step(self, memory: Matrix, g: Tree, precondition: Preconditioner) -> Tree:
+        """−H g."""
+        row = _reductions.matvec(memory.inverse, _vectors.flatten(g).astype(memory.inverse.dtype))
+        return _vectors.unflatten(jnp.where(memory.stored >= 0, -row, 0), g)
 
     def remember(self, stepped: Array, proposed: Matrix, before: Matrix) -> Matrix:
         """The proposed memory, whose matrix only a step changes."""

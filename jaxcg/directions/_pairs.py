@@ -67,7 +67,7 @@ def add(pairs: Pairs, p: StepProducts, slot: Array) -> Pairs:
     steps, changes = jax.tree.map(put, pairs.steps, p.s), jax.tree.map(put, pairs.changes, p.y)
     here = jnp.arange(pairs.curvatures.size, dtype=slot.dtype) == slot
     kept = jnp.where(here[:, None] | here[None, :], 0, pairs.inverse)
-    column = jnp.where(here, 1, -_reductions.matvec(kept, _dots(steps, p.y, kept.dtype))) / p.sy
+    column = jnp.where(here, 1, -_reductions.matvec(kept, dots(steps, p.y, kept.dtype))) / p.sy
     inverse = jnp.where(here[None, :], column[:, None], kept)
     curvatures = jnp.where(here, p.sy, pairs.curvatures)
     return Pairs(steps, changes, curvatures, inverse, pairs.scale, pairs.stored + 1)
@@ -81,20 +81,23 @@ def choose(stepped: Array, added: Pairs, before: Pairs) -> Pairs:
 def descent(pairs: Pairs, g: Tree, start: Callable[[Tree], Tree]) -> Tree:
     """−H g, where H is the matrix `start` after the updates."""
     dtype = pairs.inverse.dtype
-    first = _reductions.matvec(pairs.inverse, _dots(pairs.steps, g, dtype))
-    middle = start(_vectors.subtract(g, _combine(first, pairs.changes)))
-    second = _dots(pairs.changes, middle, dtype) - pairs.curvatures * first
-    correction = _combine(_reductions.matvec(pairs.inverse.T, second), pairs.steps)
+    first = _reductions.matvec(pairs.inverse, dots(pairs.steps, g, dtype))
+    middle = start(_vectors.subtract(g, combine(first, pairs.changes)))
+    second = dots(pairs.changes, middle, dtype) - pairs.curvatures * first
+    correction = combine(_reductions.matvec(pairs.inverse.T, second), pairs.steps)
     return _vectors.subtract(correction, middle)
 
 
-def _dots(stack: Tree, vector: Tree, dtype: jnp.dtype) -> Array:
+def dots(stack: Tree, vector: Tree, dtype: jnp.dtype) -> Array:
+    """The inner product of the vector with each of a stack."""
     parts = jax.tree.leaves(jax.tree.map(_reductions.contract, stack, vector))
     return _vectors.total(parts, vector).astype(dtype)
 
 
-def _combine(weights: Array, stack: Tree) -> Tree:
-    def combine(leaf: Array) -> Array:
+def combine(weights: Array, stack: Tree) -> Tree:
+    """The sum of a stack of vectors with these weights."""
+
+    def of_leaf(leaf: Array) -> Array:
         return jnp.tensordot(weights.astype(leaf.dtype), leaf, 1, precision=lax.Precision.HIGHEST)
 
-    return jax.tree.map(combine, stack)
+    return jax.tree.map(of_leaf, stack)
