@@ -7,7 +7,7 @@ vectors, and they are unpacked only for the user's functions and for results.
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,10 @@ from jax import Array, lax
 
 from jaxcg import _validation
 from jaxcg._core._vectors import Tree
+from jaxcg._xla import _pieces
 from jaxcg._xla._reductions import has_one_device
+
+_MANY_ALIKE = 16  # Leaves that repeat a shape. Fewer compile quickly however they are cut out.
 
 
 @jax.tree_util.register_static
@@ -32,6 +35,7 @@ class Packing:
     structure: Any = None
     shapes: tuple[tuple[int, ...], ...] = ()
     groups: tuple[tuple[int, ...], ...] = ()  # The numbers of the leaves in each.
+    offsets: Any = field(default=None, compare=False)  # Of each leaf. See `with_offsets`.
 
     @property
     def is_trivial(self) -> bool:
@@ -52,9 +56,20 @@ class Packing:
         leaves: dict[int, Any] = {}
         for vector, group in zip(packed, self.groups, strict=True):
             shapes = [self.shapes[k] for k in group]
-            pieces = [vector] if len(group) == 1 else _split(vector, shapes)
+            offsets = self.offsets and [self.offsets[k] for k in group]
+            pieces = [vector] if len(group) == 1 else _split(vector, shapes, offsets)
             leaves.update(zip(group, pieces, strict=True))
         return self.structure.unflatten(leaves[k] for k in range(len(leaves)))
+
+    def with_offsets(self) -> "Packing":
+        """One whose `unpack` compiles faster. It may hold tracers, so it must key no program."""
+        if len(self.shapes) - len(set(self.shapes)) < _MANY_ALIKE:
+            return self
+        offsets = [0] * len(self.shapes)
+        for group in self.groups:
+            for before, leaf in itertools.pairwise(group):
+                offsets[leaf] = offsets[before] + math.prod(self.shapes[before])
+        return replace(self, offsets=_pieces.at_run_time(offsets))
 
     def pack_broadcasting(self, tree: Tree) -> Tree:
         """`pack`, where a number may stand for a leaf. One that a group shares stays a number."""
@@ -143,13 +158,15 @@ def _concatenate(rows: list[Any]) -> Array:
     return lax.concatenate(rows, rows[0].ndim - 1)
 
 
-def _split(vector: Any, shapes: list[tuple[int, ...]]) -> list[Any]:
+def _split(vector: Any, shapes: list[tuple[int, ...]], offsets: list[Array] | None) -> list[Any]:
     sizes = [math.prod(shape) for shape in shapes]
     starts = np.cumsum([0, *sizes], dtype=np.int32)
     if not shapes:
         return []
     if not isinstance(vector, Array):
         pieces: Any = np.split(vector, starts[1:-1], -1)
+    elif _validation.is_traced(vector) and offsets:
+        pieces = _pieces.split(tuple(sizes), vector, offsets)
     elif _validation.is_traced(vector):  # The gradient of one split is one concatenation.
         pieces = lax.split(vector, sizes, vector.ndim - 1)
     else:  # This compiles once for each shape, where a split would once for each leaf.

@@ -161,7 +161,8 @@ def minimize(
 
     with _unknowns.precision(jit):
         options, x = options.packed(x)
-    skeleton = dataclasses.replace(skeleton, packing=options.packing)
+    packing = options.packing.with_offsets() if jit else options.packing
+    skeleton = dataclasses.replace(skeleton, packing=packing)
     objective = _objective.read(fun, jac, has_aux, args, skeleton)
     closure = objective.trace(x) if jit else None
     if not is_named and stored is not None:
