@@ -146,17 +146,20 @@ def jaxopt_cg(fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[str,
     return {"x": x, "nit": state.iter_num, "nfev": state.num_fun_eval}
 
 
-def optimistix_cg(fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[str, Any]:
-    """`optimistix.NonlinearCG`, stepped until the shared test passes. A step is one trial."""
+def _optimistix(name: str, fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[str, Any]:
+    """One of optimistix's solvers, stepped until the shared test passes. A step is one trial."""
+    import equinox
     import optimistix
 
-    solver = optimistix.NonlinearCG(rtol=0, atol=0)
+    solver = getattr(optimistix, name)(rtol=0, atol=0)
     fixed = {"fn": lambda x, _: (fun(x), None), "args": None, "options": {}, "tags": frozenset()}
     start = solver.init(y=x0, f_struct=jax.eval_shape(fun, x0), aux_struct=None, **fixed)
+    start, rest = equinox.partition(start, equinox.is_array)
 
     def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        x, state, _ = solver.step(y=carry[0], state=carry[1], **fixed)
-        return x, state, carry[2] + 1
+        x, state, _ = solver.step(y=carry[0], state=equinox.combine(carry[1], rest), **fixed)
+        arrays = jax.tree.leaves(equinox.filter(state, equinox.is_array))
+        return x, jax.tree.structure(start).unflatten(arrays), carry[2] + 1
 
     def goes_on(carry: tuple[Array, Any, Array]) -> Array:
         _, state, trials = carry
@@ -164,6 +167,10 @@ def optimistix_cg(fun: Objective, x0: Array, gtol: float, maxiter: int) -> dict[
 
     x, _, trials = lax.while_loop(goes_on, step, (x0, start, jnp.asarray(0)))
     return {"x": x, "nfev": trials}
+
+
+optimistix_cg = functools.partial(_optimistix, "NonlinearCG")
+optimistix_lbfgs = functools.partial(_optimistix, "LBFGS")
 
 
 def ours(fun: Objective, x0: Array, gtol: float, maxiter: int, **options: Any) -> dict[str, Any]:

@@ -1,14 +1,16 @@
 """Compile solves for an NVIDIA H100, which need not be there, and count its work.
 
 It needs `jax-cuda13-plugin` and `jax-cuda13-pjrt` in the version of JAX, and CUDA's compiler under
-CUDA_HOME. Each test of a loop, and each branch, makes the host wait for the device. These are
-counts, and say nothing of time.
+CUDA_HOME. Each test of a loop, and each branch, makes the host wait for the device, unless
+the program is captured whole as one CUDA graph. These are counts, and say nothing of time.
 """
 
 import functools
 import os
 import re
+import tempfile
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +20,7 @@ from jax.experimental import topologies
 
 from benchmarks import _common
 from benchmarks._solvers import optax_lbfgs, ours
+from jaxcg.manifolds import Stiefel
 
 H100 = """
 gpu_device_info {
@@ -27,7 +30,7 @@ gpu_device_info {
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
   memory_bandwidth: 3352320000000 l2_cache_size: 52428800 device_memory_size: 84929347584
   registers_per_core_limit: 65536 registers_per_block_limit: 65536
-  cuda_compute_capability { major: 9 }
+  cuda_compute_capability { major: 9 } driver_version: "13.0.0" runtime_version: "13.0.0"
 }
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 7 } runtime_version { major: 13 minor: 0 }
 device_description_str: "NVIDIA H100 80GB HBM3"
@@ -40,14 +43,20 @@ class Block(NamedTuple):
 
     kind: str
     launches: int
+    factorisations: int  # By QR.
 
 
-def compile_for_gpu(function: Callable[[Array], Any], shape: tuple[int, ...]) -> str:
-    """The text of the optimised program."""
+def compile_for_gpu(function: Callable[[Array], Any], shape: tuple[int, ...]) -> tuple[str, bool]:
+    """The text of the optimised program, and whether `WHOLE_LOOP` makes one graph of it."""
     topology = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
     where = jax.NamedSharding(topologies.make_mesh(topology, (1,), ("device",)), jax.P())
     x = jax.ShapeDtypeStruct(shape, jnp.float64, sharding=where)
-    return jax.jit(function).lower(x).compile().as_text()
+    with tempfile.TemporaryDirectory() as folder:
+        program = jax.jit(function).lower(x).compile(_common.WHOLE_LOOP | {"xla_dump_to": folder})
+        # XLA writes this list of what the host launches only if it has captured something.
+        lists = Path(folder).glob("*.thunk_sequence_after_thunk_passes.txt")
+        outermost = re.findall(r"^\d+: (\w+)", "".join(map(Path.read_text, lists)), re.M)
+    return program.as_text(), outermost == ["kCommandBuffer"]
 
 
 def outline(text: str) -> list[Block]:
@@ -60,9 +69,8 @@ def outline(text: str) -> list[Block]:
         for line in lines:  # What it calls counts as part of it.
             if " call(" in line:
                 lines += bodies[re.findall(r"to_apply=%([\w.-]+)", line)[0]]
-        yield Block(
-            kind, sum(bool(re.search(r" (fusion|copy|custom-call)\(", line)) for line in lines)
-        )
+        launches = sum(bool(re.search(r" (fusion|copy|custom-call)\(", line)) for line in lines)
+        yield Block(kind, launches, sum('target="cusolver_geqrf' in line for line in lines))
         for line in lines:
             if " while(" in line:
                 yield from walk("loop", re.findall(r"(?:condition|body)=%([\w.-]+)", line))
@@ -77,6 +85,10 @@ def outline(text: str) -> list[Block]:
 def rosenbrock(x: Array) -> Array:
     """The objective of every program here."""
     return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
+
+
+def _on_stiefel(**method: str) -> Callable[[Array], Any]:
+    return lambda x0: ours(rosenbrock, x0, 1e-6, 20_000, manifold=Stiefel(), **method)
 
 
 def main() -> None:
@@ -97,17 +109,21 @@ def main() -> None:
         'beta="hz", with bounds': (solve(ours, beta="hz", bounds=(-2, 0.5)), (SIZE,)),
         "the default, with bounds": (solve(ours, bounds=(-2, 0.5)), (SIZE,)),
         'method="lbfgs"': (solve(ours, method="lbfgs"), (SIZE,)),
+        'beta="hz", on Stiefel': (_on_stiefel(beta="hz"), (SIZE // 10, 10)),
+        'method="lbfgs", on Stiefel': (_on_stiefel(method="lbfgs"), (SIZE // 10, 10)),
         "optax.lbfgs": (solve(optax_lbfgs), (SIZE,)),
     }
 
     def row(label: str, program: Any, shape: tuple[int, ...]) -> list[Any]:
-        _, *blocks = outline(compile_for_gpu(program, shape))
+        text, is_whole = compile_for_gpu(program, shape)
+        _, *blocks = outline(text)
         loops = [str(block.launches) for block in blocks if block.kind == "loop"]
-        return [label, len(loops), len(blocks) - len(loops), ", ".join(loops)]
+        counts = len(loops), len(blocks) - len(loops), ", ".join(loops)
+        return [label, *counts, sum(b.factorisations for b in blocks), "yes" if is_whole else "no"]
 
-    header = ["program", "loops", "branches", "launches a trip of each loop"]
+    header = ["program", "loops", "branches", "launches a trip of each", "QRs", "one graph"]
     _common.table(header, (row(label, *program) for label, program in programs.items()))
-    (alone,) = outline(compile_for_gpu(jax.value_and_grad(rosenbrock), (SIZE,)))
+    (alone,) = outline(compile_for_gpu(jax.value_and_grad(rosenbrock), (SIZE,))[0])
     print(f"One value and gradient alone take {alone.launches} launches.")
 
 

@@ -71,7 +71,7 @@ def main() -> None:
     """Print both comparisons."""
     options = _common.parser(__doc__).parse_args()
     _common.begin(options)
-    layers, settings = (2, [{}]) if options.quick else (24, [{}, {"beta": "hz"}])
+    layers, settings = (2, [{}]) if options.quick else (24, [{}, {"method": "lbfgs"}])
     header = [f"a network of {2 * layers} leaves", "compiling", "an evaluation"]
     _common.table(header, (network(layers, **setting) for setting in settings))
     many_small(5 if options.quick else 1000)

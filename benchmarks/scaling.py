@@ -2,8 +2,13 @@
 
 Memory is the peak that the compiler plans for the whole program, objective included, without its
 input. It is known before the solve starts, so it cannot depend on the number of iterations.
+
+It runs `beta="hz"` and optax.lbfgs. On an NVIDIA GPU it also runs each with its whole loop as one
+CUDA graph.
 """
 
+import argparse
+import itertools
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,16 +21,19 @@ from matplotlib import pyplot
 
 import jaxcg
 from benchmarks import _common
+from benchmarks._solvers import optax_lbfgs
 
-SIZES = (10**3, 10**4, 10**5, 10**6, 10**7)
-BATCHES, BATCHED_SIZE = (1, 4, 16, 64, 256, 1024), 10_000
+SIZES = (10**3, 10**4, 10**5, 10**6)
+BATCHES, BATCHED_SIZE = (1, 4, 16, 64), 10_000
 DTYPES = ("float32", "float64")
 ITERATIONS = 20
+ON_GPU = 10**7, 1024  # One more size, and one more batch.
 
 
 class Point(NamedTuple):
     """One measurement."""
 
+    solver: str
     dtype: str
     n: int
     batch: int | None  # None for a solve without `vmap`.
@@ -45,8 +53,20 @@ def objective(x: Array) -> Array:
     return jnp.vdot(weights * x * x, 1 + x * x)
 
 
-def _solve(x0: Array, bounds: Any = None) -> jaxcg.Result:
-    return jaxcg.minimize(objective, x0, beta="hz", bounds=bounds, gtol=0, maxiter=ITERATIONS)
+def _solve(x0: Array, bounds: Any = None, gtol: float | None = 0) -> jaxcg.Result:
+    return jaxcg.minimize(objective, x0, beta="hz", bounds=bounds, gtol=gtol, maxiter=ITERATIONS)
+
+
+def solvers(whole_loop: bool | None = None) -> dict[str, tuple[Any, dict[str, str] | None]]:
+    """Each solver's function of x0, and its options for the compiler."""
+    plain = {
+        "jaxcg": lambda x0: vars(_solve(x0)),
+        "optax.lbfgs": partial(optax_lbfgs, objective, gtol=0, maxiter=ITERATIONS),
+    }
+    found = {name: (solve, None) for name, solve in plain.items()}
+    if jax.default_backend() == "gpu" if whole_loop is None else whole_loop:
+        found |= {f"{name}, one graph": (f, _common.WHOLE_LOOP) for name, f in plain.items()}
+    return found
 
 
 def _planned_bytes(program: Any) -> int:
@@ -54,18 +74,36 @@ def _planned_bytes(program: Any) -> int:
     return plan.temp_size_in_bytes + plan.output_size_in_bytes
 
 
-def measure(dtype: str, n: int, batch: int | None = None) -> Point:
+def measure(dtype: str, n: int, batch: int | None = None, solver: str = "jaxcg") -> Point:
     """Run a fixed number of iterations."""
+    solve, options = solvers(whole_loop=True)[solver]
     x0 = jnp.asarray(np.random.default_rng(0).uniform(1, 2, (batch, n) if batch else n), dtype)
-    program = jax.jit(jax.vmap(_solve) if batch else _solve).lower(x0).compile()
-    result, seconds = _common.best_time(lambda: program(x0))
-    memory, steps = _planned_bytes(program), int(result.nit.max())
-    return Point(dtype, n, batch, seconds / steps, memory, float(result.nfev.mean()) / steps)
+    with jax.enable_x64(dtype == "float64"):  # Or optax would mix the two precisions.
+        program = jax.jit(jax.vmap(solve) if batch else solve).lower(x0).compile(options)
+        result, seconds = _common.best_time(lambda: program(x0), repeats=3)
+    steps, nfev = np.max(np.asarray(result["nit"])), np.mean(np.asarray(result["nfev"]))
+    return Point(solver, dtype, n, batch, seconds / steps, _planned_bytes(program), nfev / steps)
 
 
-def bounded_vectors(n: int) -> float:
-    """The memory of a solve with bounds, in arrays of the size of x."""
-    program = jax.jit(partial(_solve, bounds=(1.2, 1.8))).lower(np.ones(n)).compile()
+def sweep(
+    quick: bool = False, dtypes: Sequence[str] = DTYPES, whole_loop: bool | None = None
+) -> tuple[list[Point], list[Point]]:
+    """The points by size, and by batch size."""
+    sizes, batches, names = [*SIZES], [*BATCHES], [*solvers(whole_loop)]
+    if jax.default_backend() != "cpu":
+        sizes, batches = [*sizes, ON_GPU[0]], [*batches, ON_GPU[1]]
+    if quick:
+        sizes, batches, names, dtypes = [100], [2], names[::2], dtypes[:1]
+    lines = list(itertools.product(names, dtypes))
+    by_size = [measure(dtype, n, None, name) for name, dtype in lines for n in sizes]
+    return by_size, [
+        measure(dtype, BATCHED_SIZE, k, name) for name, dtype in lines for k in batches
+    ]
+
+
+def vectors(n: int, **options: Any) -> float:
+    """The memory of a solve with these options, in arrays of the size of x."""
+    program = jax.jit(partial(_solve, **options)).lower(np.ones(n)).compile()
     return _planned_bytes(program) / (8 * n)
 
 
@@ -81,11 +119,13 @@ def plot(by_size: Sequence[Point], by_batch: Sequence[Point]) -> Any:
     figure, axes = pyplot.subplots(2, 2, figsize=(9, 6), layout="constrained", sharex="col")
     columns = ((by_size, "n", "unknowns"), (by_batch, "batch", f"solves at n = {by_batch[0].n}"))
     for (time_ax, memory_ax), (points, field, label) in zip(axes.T, columns, strict=True):
-        for dtype in dict.fromkeys(point.dtype for point in points):
-            own = [point for point in points if point.dtype == dtype]
-            sizes = [getattr(point, field) for point in own]
-            time_ax.loglog(sizes, [1e3 * point.seconds for point in own], "o-", label=dtype)
-            memory_ax.loglog(sizes, [point.bytes / 1e6 for point in own], "o-")
+        names = list(dict.fromkeys(point.solver for point in points))
+        for line in dict.fromkeys(point[:2] for point in points):
+            own = [point for point in points if point[:2] == line]
+            sizes, marks = [getattr(p, field) for p in own], "o-" if line[1] == "float64" else "s--"
+            style = f"C{names.index(line[0])}{marks}"
+            time_ax.loglog(sizes, [1e3 * p.seconds for p in own], style, label=", ".join(line))
+            memory_ax.loglog(sizes, [point.bytes / 1e6 for point in own], style)
         time_ax.set(ylabel="ms an iteration")
         memory_ax.set(xlabel=label, ylabel="peak memory, MB")
     for ax in axes.flat:
@@ -98,9 +138,17 @@ def plot(by_size: Sequence[Point], by_batch: Sequence[Point]) -> Any:
 def report(points: Sequence[Point]) -> None:
     """Print the measurements."""
     _common.table(
-        ["dtype", "n", "batch", "ms an iteration", "evaluations in it", "memory, vectors"],
+        [
+            "solver",
+            "dtype",
+            "n",
+            "batch",
+            "ms an iteration",
+            "evaluations in it",
+            "memory, vectors",
+        ],
         (
-            [p.dtype, p.n, p.batch or "-", f"{1e3 * p.seconds:.3g}", p.evaluations, p.vectors]
+            [*p[:3], p.batch or "-", f"{1e3 * p.seconds:.3g}", p.evaluations, p.vectors]
             for p in points
         ),
     )
@@ -108,14 +156,22 @@ def report(points: Sequence[Point]) -> None:
 
 def main() -> None:
     """Measure, print and plot."""
-    options = _common.parser(__doc__).parse_args()
+    parser = _common.parser(__doc__)
+    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=DTYPES)
+    parser.add_argument(
+        "--whole-loop",
+        action=argparse.BooleanOptionalAction,
+        help="whether to add the runs as one CUDA graph (default: on a GPU)",
+    )
+    options = parser.parse_args()
     folder = _common.begin(options)
-    dtypes, sizes, batches = (DTYPES[:1], [100], [2]) if options.quick else (DTYPES, SIZES, BATCHES)
-    by_size = [measure(dtype, n) for dtype in dtypes for n in sizes]
-    by_batch = [measure(dtype, BATCHED_SIZE, batch) for dtype in dtypes for batch in batches]
+    by_size, by_batch = sweep(options.quick, options.dtypes, options.whole_loop)
     report(by_size + by_batch)
-    print(f"Of those, the objective alone takes {objective_vectors(max(sizes)):.2f} vectors.")
-    print(f"With bounds, the largest solve takes {bounded_vectors(max(sizes)):.2f} in all.")
+    n = by_size[-1].n
+    print(f"Of jaxcg's vectors at n = {n}, the objective alone takes {objective_vectors(n):.2f}.")
+    if not options.quick:
+        print(f"With bounds, the solve takes {vectors(n, bounds=(1.2, 1.8)):.2f} in all.")
+        print(f"With no tolerance, it takes {vectors(n, gtol=None):.2f}.")
     _common.save_figure(plot(by_size, by_batch), folder / "scaling.png")
 
 

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from jaxcg import benchmark, problems
+from jaxcg import benchmark, minimize, problems
 from jaxcg.benchmark import Row
-from tests.helpers import DATA
+from tests.helpers import DATA, compilations, for_python
 
 
 def run(solvers, names=("raydan2",), sizes=(6, 8), **options):
@@ -51,6 +51,35 @@ def test_names_and_rules_run_compiled_with_their_times_apart():
     assert None not in (own.compile_time, own.solve_time)
 
 
+def test_problems_of_one_shape_share_a_program_and_keep_their_rows():
+    def steepest(g_new, g_old, s, y, d, f_new, f_old):
+        return -g_new
+
+    broken = problems.Problem("broken", lambda x: float(x[0]), np.ones(6))
+    run([steepest], ["raydan1"], 6)  # The first solve of a process also tests the compiler.
+    with compilations() as compiled:
+        *rows, failed = run([steepest], ["raydan1", "diagonal2", "hager", broken], 6)
+    assert len(compiled) == 2  # The solver, and the check of its answers.
+    assert "cannot be traced" in failed.error
+    for row in rows:
+        problem = problems.get(row.problem, 6)
+        alone = minimize(
+            for_python(problem.fun), problem.x0, jac=True, jit=False, gtol=1e-6, direction=steepest
+        )
+        assert (row.solved, row.nfev, row.nrestart) == (True, alone.nfev, alone.nrestart)
+
+
+def test_the_summary_shows_restarts_and_runs_that_raised():
+    def wrong(g_new, g_old, s, y, d, f_new, f_old):
+        return g_new[:2]
+
+    *_, table, _, raised = benchmark.summary(run([wrong], sizes=[6, 8])).splitlines()
+    assert raised.startswith("wrong raised in 2 of 2 runs, first on raydan2: TypeError: A direct")
+    rows = [Row("a", name, 1, True, nit=10, nrestart=k) for name, k in (("p", 9), ("q", 1))]
+    assert benchmark.summary(rows).split("|")[-2].strip() == "50%"
+    assert table.split("|")[-2].strip() == "-"
+
+
 def test_a_callable_gets_the_settings_that_it_names():
     (row,) = run(
         {"mine": lambda fun, x0, maxiter: {"x": x0, "nit": maxiter}},
@@ -85,7 +114,7 @@ def test_an_interrupted_run_resumes(tmp_path):
     ("change", "complaint"),
     [
         (lambda text: "my notes\n", "not a jaxcg results file"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "format version 2"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "format version 3"),
         (lambda text: text.replace("true", '"yes"', 1), "line 2, is not a row"),
         (lambda text: text.replace("20000", "5"), "Choose another file"),
     ],

@@ -68,7 +68,7 @@ def surface(read_help):
 def is_extended_by(old, new):
     """Whether a signature differs from an older one only by more parameters with defaults."""
     if new.startswith(f"{old[:-1]}, ") and "*, " not in old:
-        return all("=" in parameter for parameter in new[len(old) + 1 :].split(", "))
+        return all("=" in added or added == "*" for added in new[len(old) + 1 :].split(", "))
     if "*, " not in old or not new.startswith(old.split("*, ")[0] + "*, "):
         return False
     before, after = (set(line.split("*, ", 1)[1][:-1].split(", ")) for line in (old, new))

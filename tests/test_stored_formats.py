@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 
 import jaxcg
-from tests.helpers import BUMPY_START, DATA, bumpy, minimiser, steps, train
+from tests.helpers import BUMPY_START, DATA, bumpy, evaluate, minimiser, steps, train
 
 STORED = DATA / "format_1"
 
@@ -17,6 +17,14 @@ def read(name):
     """Arrays saved under their paths in the tree."""
     with np.load(STORED / f"{name}.npz") as arrays:
         return dict(arrays)
+
+
+def as_state(stored):
+    state = {"version": stored.pop("version")}
+    for path, array in stored.items():
+        group, key = path.split("/")
+        state.setdefault(group, {})[key] = array
+    return state
 
 
 def path_name(path):
@@ -36,12 +44,7 @@ def load_optax(name, optimiser):
     + [(name, {}) for name in ("default", "dense", "scaled", "late", "handover")],
 )
 def test_solver_state_after_five_iterations(name, options):
-    stored = read(f"minimize_{name}")
-    state = {"version": stored.pop("version")}
-    for path, array in stored.items():
-        group, key = path.split("/")
-        state.setdefault(group, {})[key] = array
-
+    state = as_state(read(f"minimize_{name}"))
     opened = jaxcg.minimize(bumpy, BUMPY_START, state=state, maxiter=0, **options)
     assert opened.nit == 5
     assert opened.state["arrays"].keys() == state["arrays"].keys()
@@ -89,3 +92,24 @@ def test_benchmark_rows(tmp_path):
 
     solvers = {"hz": "hz", "broken": "hz"}
     assert jaxcg.benchmark.run(solvers, "raydan2", 6, path=path, progress=False) == rows
+    assert jaxcg.benchmark.load(path) == rows
+
+
+def test_benchmark_rows_of_version_2():
+    (row,) = jaxcg.benchmark.load(DATA / "format_2" / "rows.jsonl")
+    assert (row.solver, row.solved, row.nrestart) == ("undefined", True, row.nit - 1)
+
+
+def test_the_state_of_a_sequence():
+    """It was stored after three solves, at shifts of 0, 0.1 and 0.2."""
+    state = as_state(read("minimize_sequence"))
+
+    def solve(**options):
+        given = {"jac": True, "jit": False, "gtol": 1e-6, **options}
+        return jaxcg.minimize(lambda x: evaluate(x - 0.3), minimiser() + 0.2, **given)
+
+    res = solve(warm_start=state)
+    np.testing.assert_allclose(res.x, minimiser() + 0.3, atol=1e-5)
+    assert 2 * res.nfev < solve().nfev
+    for name, kept in state["sequence"].items():
+        np.testing.assert_array_equal(res.state["sequence"][name][1:], kept[:-1])

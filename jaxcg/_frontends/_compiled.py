@@ -45,7 +45,10 @@ def solve(
     setup = options.setup(x0, closure.returns.value)
     _show_the_start(objective, closure, setup, x0)
     traced = _programs.capture(closure)
-    is_transformed, callback = _validation.is_transformed(), None
+    is_transformed = _validation.is_transformed() or _validation.any_traced(
+        traced, setup, x0, start
+    )
+    callback = None
     if is_transformed and watcher.callback is not None:
         callback = _trace_callback(watcher.callback, objective, x0, closure.returns)
     plan = _check.make_plan(setup, x0, _cost.estimate(closure.jaxpr), setup.eps, options.maxfev)

@@ -143,7 +143,8 @@ def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Ru
         state = run.state
         has_probed = jnp.any(state.is_in(Phase.CHECK) & (state.search.step > 0))
         is_wanted = jnp.any(state.is_in(Phase.PROBE)) | (jnp.any(state.is_descending) & ~has_probed)
-        return is_wanted & goes_on(run)
+        # A batch pauses only in a sequence of solves. Any other is spared the launch.
+        return is_wanted if run.first_gradient is None else is_wanted & goes_on(run)
 
     def goes_on(run: Run) -> Array:
         return jnp.any(jax.vmap(kind.goes_on, (axes, 0))(loop, run))

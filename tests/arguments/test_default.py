@@ -188,12 +188,19 @@ def costly(x):
     return jnp.sum(jnp.cosh(jnp.arange(2000.0)[:, None] * x[None, :]))
 
 
+@jax.custom_vjp
+def costly_in_little_memory(x):
+    return jnp.sum(jax.lax.fori_loop(0, 2000, lambda _, x: jnp.sin(x), x))
+
+
+costly_in_little_memory.defvjp(lambda x: (costly_in_little_memory(x), x), lambda x, g: (g * x,))
+
+
 def test_what_the_default_chooses():
     assert [chosen(bumpy, n) for n in (32, 200, 10**4)] == ["dense-bfgs", "scaled-lbfgs-40", "hz"]
-    assert [chosen(costly, n) for n in (30, 10**4, 10**5)] == [
-        f"scaled-lbfgs-{m}" for m in (40, 40, 20)
-    ]
-    assert chosen(costly, 10**6) == "hz"
+    assert {chosen(costly, n) for n in (30, 10**4, 10**6)} == {"scaled-lbfgs-40"}
+    # This one holds a few vectors at a time, and gets no more than the fixed budget.
+    assert [chosen(costly_in_little_memory, n) for n in (10**5, 10**6)] == ["scaled-lbfgs-20", "hz"]
     assert [chosen(costly, n) for n in (201, 2008, 2009)] == [
         f"scaled-lbfgs-40{then}" for then in ("-then-ssbroyden", "-then-ssbroyden", "")
     ]

@@ -59,7 +59,9 @@ def test_a_traced_state_names_its_method_too(method):
 def test_a_state_that_cannot_tell_its_method_says_what_to_pass(named):
     state = in_python(**named, maxiter=3).state
     for resume in (in_python, jax.jit(solve)):
-        with pytest.raises(ValueError, match="Pass the same beta, method and line_search"):
+        with pytest.raises(
+            ValueError, match="Pass the same beta, direction, method and line_search"
+        ):
             resume(state=state)
     np.testing.assert_array_equal(
         in_python(**named, state=state, maxiter=4).x, in_python(**named, maxiter=7).x

@@ -283,11 +283,11 @@ class Problem:
             total += jnp.sum((phi(y[leaf].reshape(shape), held) - target) ** 2) / 2
         return (total, {"twice": 2 * total}) if self.plan.extra == "has_aux" else total
 
-    def solve(self, theta, x0=None):
-        x0 = self.x0 if x0 is None else x0
+    def solve(self, theta, x0=None, **more):
+        x0, options = self.x0 if x0 is None else x0, self.options | more
         if self.plan.closes_over_data:
-            return jaxcg.minimize(lambda x: self.value(x, theta, self.data), x0, **self.options)
-        return jaxcg.minimize(self.value, x0, (theta, self.data), **self.options)
+            return jaxcg.minimize(lambda x: self.value(x, theta, self.data), x0, **options)
+        return jaxcg.minimize(self.value, x0, (theta, self.data), **options)
 
     def position(self, theta):
         """u·(x − c) / u·u at the solution x. It is θ again, so its derivative is 1."""
@@ -329,7 +329,11 @@ class Problem:
 
 
 def eager(problem):
-    problem.check_result(problem.solve(problem.theta), problem.theta)
+    seen = []
+    watching = [{}, {"maxtime": 1e3}, {"callback": seen.append}][problem.plan.seed % 3]
+    res = problem.solve(problem.theta, **watching)
+    problem.check_result(res, problem.theta)
+    assert len(seen) == res.nit * ("callback" in watching)
 
 
 def plain_python(problem):
@@ -350,12 +354,16 @@ def under_vmap(problem):
 
 
 def under_scan(problem):
-    def step(x, theta):
-        res = problem.solve(theta, x)
-        return res.x, res
+    """Every other seed makes it a sequence, with `warm_start=`."""
 
-    thetas = problem.thetas(3)
-    problem.check_result(lax.scan(step, problem.x0, thetas)[1], thetas)
+    def step(carry, theta):
+        res = problem.solve(theta, carry[0], warm_start=carry[1])
+        return (res.x, None if carry[1] is None else res.state), res
+
+    thetas, start = problem.thetas(3), (problem.x0, None)
+    if problem.plan.seed % 2:
+        start, _ = step((problem.x0, True), 0 * problem.theta)
+    problem.check_result(lax.scan(step, start, thetas)[1], thetas)
 
 
 def under_grad(problem):

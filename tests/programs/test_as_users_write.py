@@ -17,7 +17,7 @@ from scipy import optimize
 import jaxcg
 from jaxcg import Status, minimize
 from jaxcg._core import _vectors
-from jaxcg._frontends import _compiled
+from jaxcg._frontends import _slices
 from tests.helpers import BUMPY_START, DEVICES, bumpy, compilations, separable
 
 
@@ -213,8 +213,8 @@ def test_a_free_shift_and_a_free_rotation_do_too(dtype):
 def test_slices_change_no_iterate(monkeypatch, options):
     solve = partial(minimize, bumpy, history=True, maxiter=99, **options)
     whole = solve(BUMPY_START)
-    monkeypatch.setattr(_compiled, "_FIRST_SLICE", 1)
-    monkeypatch.setattr(_compiled, "_FASTEST_GROWTH", 1)
+    monkeypatch.setattr(_slices, "_FIRST_WORK", 1)
+    monkeypatch.setattr(_slices, "_FASTEST_GROWTH", 1)
     start = jnp.asarray(BUMPY_START)
     jax.tree.map(np.testing.assert_array_equal, solve(start), whole)
     np.testing.assert_array_equal(start, BUMPY_START)  # It was not given away.
@@ -230,7 +230,11 @@ def solve(maxiter):
     ).x.block_until_ready()
 solve(1)
 print("compiled", flush=True)
-solve(10**8)
+try:
+    solve(10**8)
+except KeyboardInterrupt as stop:
+    print(jaxcg.Status(int(stop.result.status)).name, stop.result.nit > 0)
+    raise
 """
 
 
@@ -242,6 +246,7 @@ def test_ctrl_c_stops_an_eager_solve():
             assert process.stdout.readline() == "compiled\n"
             time.sleep(1)
             process.send_signal(signal.SIGINT)
-            assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+            printed, errors = process.communicate(timeout=60)
+            assert (printed, "KeyboardInterrupt" in errors) == ("INTERRUPTED True\n", True)
         finally:
             process.kill()

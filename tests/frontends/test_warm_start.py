@@ -1,0 +1,190 @@
+"""Sequences of solves. Each minimiser is planted, so that stale curvature cannot hide an error."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax import lax
+
+import jaxcg
+from jaxcg import minimize
+from tests.helpers import for_python
+
+N = 20
+
+
+def hessian(seed, size=N, condition=300):
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(size, size)))[0]
+    return (turn * np.geomspace(1, condition, size)) @ turn.T
+
+
+def bowl(x, matrix, centre):
+    return (x - centre) @ matrix @ (x - centre) / 2 + jnp.sum(jnp.cosh(x - centre))
+
+
+def centres(count, size=N):
+    phases = np.random.default_rng(0).uniform(0, 6, size)
+    return 2 + np.sin(phases + 0.05 * np.arange(count)[:, None] * (1 + phases / 6))
+
+
+def in_python(x0, *args, **options):
+    return minimize(for_python(bowl), x0, args, jac=True, jit=False, **options)
+
+
+def sequence(is_warm, solve=in_python, size=N, **options):
+    x, kept, results = np.ones(size), True, []
+    for centre in centres(12, size):
+        res = solve(x, hessian(0, size), centre, warm_start=is_warm and kept, **options)
+        assert res.success
+        x, kept = res.x, res.state
+        results.append(res)
+    return results
+
+
+def evaluations(results):
+    return sum(int(res.nfev) for res in results[6:])
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [({"gtol": 1e-6}, 0.3), ({}, 0.5), ({"gtol": 1e-6, "beta": "hz"}, 0.7)]
+    + [({"gtol": 1e-6, "method": m}, 0.7) for m in ("lbfgs", "scaled-lbfgs-10", "ssbroyden")],
+    ids=str,
+)
+def test_it_saves_evaluations(options, most):
+    warm, cold = (sequence(is_warm, size=40, **options) for is_warm in (True, False))
+    np.testing.assert_allclose([res.x for res in warm], centres(12, 40), atol=1e-5)
+    assert evaluations(warm) < most * evaluations(cold)
+
+
+@functools.cache
+def learned(method):
+    return sequence(True, method=method, gtol=1e-8)[-1]
+
+
+@settings(max_examples=25)
+@given(
+    method=st.sampled_from(["dense-bfgs", "scaled-lbfgs-10", "hz"]),
+    seed=st.integers(1, 100),
+    units=st.integers(-30, 30),
+)
+def test_stale_curvature_costs_little_and_gives_no_wrong_answer(method, seed, units):
+    last, centre = learned(method), np.random.default_rng(seed).uniform(1, 3, N)
+    matrix = hessian(seed)
+
+    def solve(**options):
+        def scaled(x):
+            return [2.0**units * np.asarray(a) for a in for_python(bowl)(x, matrix, centre)]
+
+        return minimize(scaled, last.x, jac=True, jit=False, **options)
+
+    warm, cold = solve(warm_start=last.state), solve(method=method)
+    assert (warm.success, warm.flat, warm.method) == (True, False, method)
+    np.testing.assert_allclose(warm.x, centre, atol=1e-5)
+    assert warm.nfev <= 1.5 * cold.nfev
+
+
+def test_a_saddle_where_the_kept_curvature_knew_a_minimum():
+    def fun(x, bend):
+        return np.sum(bend * x**2 + x**4), 2 * bend * x + 4 * x**3
+
+    bend = np.linspace(1, 3, 50)
+    first = minimize(fun, np.ones(50), bend, jac=True, jit=False, warm_start=True)
+    bend[7] = -2
+    res = minimize(fun, np.zeros(50), bend, jac=True, jit=False, warm_start=first.state)
+    assert (res.success, res.fun) == (True, pytest.approx(-1))
+
+
+def test_curvature_outlives_a_solve_that_had_nothing_to_do_or_failed():
+    last, matrix, (centre, following) = learned("dense-bfgs"), hessian(0), centres(13)[-2:]
+    direct = in_python(last.x, matrix, following, warm_start=last.state, gtol=1e-6)
+    for x0 in (last.x, np.nan * last.x):
+        idle = in_python(x0, matrix, centre, warm_start=last.state, gtol=1e-6)
+        assert (idle.nit, idle.nfev) == (0, 1)
+        res = in_python(last.x, matrix, following, warm_start=idle.state, gtol=1e-6)
+        np.testing.assert_array_equal(res.x, direct.x)
+
+
+def test_a_solve_of_a_sequence_can_be_resumed():
+    last, args = learned("dense-bfgs"), (hessian(0), centres(20)[-1])
+    part = in_python(last.x, *args, warm_start=last.state, maxiter=2)
+    res = in_python(last.x, *args, state=part.state)
+    assert (res.success, res.nit > 2) == (True, True)
+    chex.assert_trees_all_equal(res.state["sequence"], part.state["sequence"])
+
+
+def compiled(x0, *args, **options):
+    return minimize(bowl, x0, args, **options)
+
+
+def scanned(targets, matrix, **options):
+    def step(last, centre):
+        res = compiled(last.x, matrix, centre, warm_start=last.state, **options)
+        return res, (res.x, res.nfev)
+
+    first = compiled(jnp.ones(N), matrix, targets[0], warm_start=True, **options)
+    return lax.scan(step, first, targets[1:])[1]
+
+
+def test_every_driver_takes_the_same_steps():
+    expected = sequence(True, gtol=1e-4)
+    eager = sequence(True, compiled, gtol=1e-4, callback=lambda it: None)
+    assert [res.nfev for res in eager] == [res.nfev for res in expected]
+    batch = np.stack([centres(12), centres(12)[::-1]])
+    x, nfev = jax.vmap(functools.partial(scanned, matrix=hessian(0), gtol=1e-4))(batch)
+    assert nfev[0].tolist() == [res.nfev for res in expected[1:]]
+    np.testing.assert_allclose(x, batch[:, 1:], atol=1e-3)
+
+
+def test_a_derivative_through_a_bounded_sequence():
+    def last_x(targets):
+        return scanned(targets, np.diag(np.geomspace(1, 100, N)), bounds=(1.5, 2.5), gtol=1e-9)[0]
+
+    x, slope = jax.jvp(last_x, (centres(5),), (np.ones((5, N)),))
+    np.testing.assert_allclose(x, np.clip(centres(5)[1:], 1.5, 2.5), atol=1e-8)
+    np.testing.assert_allclose(slope, abs(centres(5)[1:] - 2) < 0.5, atol=1e-8)
+
+
+def test_on_a_manifold():
+    def solve(is_warm):
+        x, kept, total = np.ones(N), True, 0
+        for share in np.linspace(0, 0.01, 10):
+            matrix = (1 - share) * hessian(0) + share * hessian(1)
+            res = minimize(
+                lambda x, a=matrix: (-x @ a @ x, -2 * a @ x),
+                x,
+                jac=True,
+                jit=False,
+                manifold=jaxcg.manifolds.Sphere(),
+                gtol=1e-7,
+                warm_start=is_warm and kept,
+            )
+            assert res.fun == pytest.approx(-np.linalg.eigvalsh(matrix)[-1])
+            x, kept, total = res.x, res.state, total + res.nfev
+        return total
+
+    assert solve(True) < 0.7 * solve(False)
+
+
+def test_the_first_of_a_sequence_picks_a_matrix_where_that_pays():
+    def chosen(n, **options):
+        return jax.eval_shape(lambda x: minimize(jnp.linalg.norm, x, **options), np.ones(n)).method
+
+    assert [chosen(n, warm_start=True, gtol=1) for n in (200, 10**4)] == ["dense-bfgs", "hz"]
+
+
+def test_what_does_not_fit_is_refused():
+    state, args = learned("dense-bfgs").state, (hessian(0), np.ones(N))
+    with pytest.raises(ValueError, match="only one of them"):
+        in_python(np.ones(N), *args, state=state, warm_start=True)
+    with pytest.raises(TypeError, match=r"warm_start must be res\.state"):
+        in_python(np.ones(N), *args, warm_start=learned("dense-bfgs"))
+    with pytest.raises(ValueError, match="another method"):
+        in_python(np.ones(N), *args, warm_start=state, beta="hz")
+    with pytest.raises(ValueError, match="does not fit this problem"):
+        compiled(np.ones(3), np.eye(3), np.ones(3), warm_start=state)
