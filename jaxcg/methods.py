@@ -239,8 +239,9 @@ def by_name(name: str) -> Method:
         return METHODS[name]
     if name in RULES:
         return replace(CONJUGATE_GRADIENT, direction=name)
-    if name == _dense.SCALED_BFGS.label:
-        return quasi_newton(_dense.SCALED_BFGS)
+    for dense in (_dense.SCALED_BFGS, _dense.ENLARGED_BFGS):
+        if name == dense.label:
+            return quasi_newton(dense)
     if found := re.fullmatch(r"lbfgs-(\d+)", name):
         return quasi_newton(LBFGS(int(found[1])))
     if found := re.fullmatch(r"(late-)?scaled-lbfgs-(\d+)(-then-ssbroyden)?", name):

@@ -51,8 +51,11 @@ def choose(
     )
     is_tiny = size <= _DENSE_SIZE and work <= _DENSE_WORK
     is_worth_keeping = size <= _SMALL_SIZE or size**2 <= min(_MATRIX_IN_SEQUENCE * work, _BUDGET)
-    is_small = size <= _SMALL_SIZE if is_python else is_tiny
-    if allows_matrix and (is_worth_keeping if begins_sequence else is_small):
+    if allows_matrix and begins_sequence and is_worth_keeping and size > _DENSE_SIZE:
+        # Among so many unknowns some are near 0 by chance, so their sizes are no scales to keep.
+        return by_name("enlarged-bfgs")
+    is_small = size <= _SMALL_SIZE if is_python or begins_sequence else is_tiny
+    if allows_matrix and is_small:
         return by_name("dense-bfgs")
     affordable = math.inf if size <= _SMALL_SIZE else work / (_WORK_PER_PAIR * size)
     if is_bounded:  # CG loses its conjugacy at each change of the active set.

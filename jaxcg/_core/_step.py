@@ -22,7 +22,7 @@ from jaxcg.directions import Direction, SearchDirection, steepest
 TRUSTED_SHARE = 0.3
 # Kept curvature is stale if the first search ends this many times nearer than it aimed. One that is
 # too cautious needs no test: the updates soon enlarge it.
-_STALE = 4
+_STALE = 10
 
 
 def blank(rule: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:

@@ -67,7 +67,9 @@ def solve(
     if not _validation.any_traced(closure.data, options.box):
         return result
     ending = _implicit.Ending(result.x, result.fun, result.jac, result.aux, result.status)
-    x, fun, aux = _implicit.attach(ending, closure, options, linear_solve)
+    memory = result.state[0].solver.memory  # type: ignore[index]
+    matrix = memory.inverse if isinstance(memory, _compat.Matrix) and taken else None
+    x, fun, aux = _implicit.attach(ending, closure, options, linear_solve, matrix)
     return dataclasses.replace(result, x=x, fun=fun, aux=aux)
 
 

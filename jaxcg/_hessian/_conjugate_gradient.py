@@ -47,6 +47,9 @@ _NEXT_PAUSE = 100  # After a weak direction that was real, pause at one that is 
 # Drift is measured over a few scaled gradient steps, as one is shorter than the Newton step. To
 # second order it moves the curvature by ‖ΔH u‖² over that of the other directions, taken as 1/10.
 _STRIDE, _SECOND_ORDER = 4, 10
+_WEAK_BY_SIZE = (
+    10 * WEAK
+)  # Allows for a right-hand side with a tenth of its size along a weak direction.
 _CORRECTION_RTOL = 1e-3  # The residual is white noise, so each direction has a share of 1/√n.
 
 
@@ -104,16 +107,29 @@ class _State(NamedTuple):
 
 def solve(system: System, rhs: Tree, limits: Limits) -> tuple[Tree, Array]:
     """The solution, and the `Failure`. The right-hand side is finite."""
-    solver = _Solver(system, rhs, limits)
-    end = lax.while_loop(lambda now: now.phase != _DONE, solver.advance, solver.start())
-    return end.solution, end.failure
+
+    def attempt(uses_kept: Array | bool) -> tuple[Tree, Array]:
+        solver = _Solver(system, rhs, limits, uses_kept)
+        end = lax.while_loop(lambda now: now.phase != _DONE, solver.advance, solver.start())
+        return end.solution, end.failure
+
+    if system.kept is None:
+        return attempt(False)
+    # Kept curvature may be stale. It is trusted only with a system that gives no cause for doubt,
+    # and any other is solved again without it.
+    start = jnp.int32(0), _vectors.zeros_like(rhs), jnp.int32(Failure.MISLED)
+    return lax.while_loop(
+        lambda now: (now[0] < 2) & (now[2] != Failure.NONE.value),
+        lambda now: (now[0] + 1, *attempt(now[0] == 0)),
+        start,
+    )[1:]
 
 
 class _Solver:
     """The phases. Each takes the state, and the iteration after the products that it asked for."""
 
-    def __init__(self, system: System, rhs: Tree, limits: Limits) -> None:
-        self.system, self.rhs, self.limits = system, rhs, limits
+    def __init__(self, system: System, rhs: Tree, limits: Limits, uses_kept: Array | bool) -> None:
+        self.system, self.rhs, self.limits, self.uses_kept = system, rhs, limits, uses_kept
         self.dtype, self.eps = _vectors.real_dtype(rhs), _vectors.epsilon(rhs)
         self.most_error = max(MOST_ERROR, math.sqrt(limits.required))
         # Beside a preconditioner of the user's, the scaling only judges, and can be done without.
@@ -124,7 +140,7 @@ class _Solver:
         zeros, ones = _vectors.zeros_like(self.rhs), _scaling.ones(self.rhs)
         zero, count = jnp.zeros((), self.dtype), jnp.int32(0)
         # The scaling gives the rows a norm of about 1. The user's preconditioner may have any size.
-        stiffest = zero + (self.system.precondition is None)
+        stiffest = jnp.where(self.uses_kept, 0, zero + (self.system.precondition is None))
         scalars = zero + 1, zero + 1, zero, stiffest, zero + jnp.inf, count, jnp.bool_(False)
         iteration = _Iteration(self._probe(ones, count), zeros, zeros, zeros, zeros, *scalars)
         phase = jnp.where(_vectors.max_norm(self.rhs) > 0, jnp.int32(_PROBING), _DONE)
@@ -152,7 +168,11 @@ class _Solver:
 
     def _precondition(self, state: _State) -> Linear:
         def scale(residual: Tree) -> Tree:
-            return jax.tree.map(jnp.multiply, state.scaling.inverse, residual)
+            scaled = jax.tree.map(jnp.multiply, state.scaling.inverse, residual)
+            kept = self.system.kept
+            return (
+                scaled if kept is None else _vectors.where(self.uses_kept, kept(residual), scaled)
+            )  # type: ignore[arg-type]
 
         free, apply = self.system.free, self.system.precondition or scale
         return lambda residual: free(apply(free(residual)))
@@ -240,6 +260,7 @@ class _Solver:
         tests = now._replace(phase=jnp.int32(_TESTING_DIRECTION))
         state = _vectors.where(after.is_paused, tests, self._to_verify(now, after.solution))
         state = _failed(state, ~after.is_paused & (after.least > required**2), Failure.RAN_OUT)
+        state = _failed(state, after.is_paused & self.uses_kept, Failure.MISLED)
         is_finite = jnp.isfinite(after.curvature + after.least)
         return _failed(state, ~is_finite, Failure.NOT_FINITE), jnp.bool_(False)
 
@@ -317,6 +338,15 @@ class _Solver:
             iteration=at._replace(residual=residual),
             corrections=now.corrections + 1,
         )
+        if self.system.kept is not None:
+            # It can hide a weak direction from the iteration, but not from the solution's size.
+            norm = _gradient_norm(inverse, self.rhs)
+            is_in_doubt = ~(
+                _gradient_norm(inverse, residual)
+                <= math.sqrt(self.limits.required) * self.most_error * norm
+            )
+            is_in_doubt |= ~(_WEAK_BY_SIZE * size <= norm)
+            state = _failed(state, is_in_doubt & self.uses_kept, Failure.MISLED)
         if self.system.precondition is not None:
             # In a norm with the wrong units, a small residual may have left out whole unknowns.
             allowed = self.most_error * _gradient_norm(inverse, self.rhs)

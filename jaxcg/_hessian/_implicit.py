@@ -23,13 +23,17 @@ from jaxcg._core._box import Box, space_of
 from jaxcg._core._status import Status
 from jaxcg._core._vectors import Tree
 from jaxcg._hessian import _autodiff, _linear_solve
+from jaxcg._hessian._dense import times
 from jaxcg._hessian._linear_solve import LinearSolve
+from jaxcg._hessian._scaling import from_row, to_row
 from jaxcg._hessian._system import Linear, System
 from jaxcg._xla import _jaxprs, _programs
 from jaxcg._xla._jaxprs import Closure, hoist
 from jaxcg._xla._programs import Fingerprint, Traced
 
 Closed = list[Array]
+
+_MOST_KEPT = 256  # Unknowns, whose matrix takes half a megabyte.
 
 
 class Ending(NamedTuple):
@@ -68,12 +72,20 @@ class _Fixed(NamedTuple):
     is_active: Tree  # Which entries a bound holds, or None.
     is_converged: Array
     lowest_allowed: Array
+    kept: Array | None
 
 
 def attach(
-    ending: Ending, objective: Closure, options: Options, linear_solve: LinearSolve
+    ending: Ending,
+    objective: Closure,
+    options: Options,
+    linear_solve: LinearSolve,
+    kept: Array | None = None,
 ) -> Solution:
-    """The solution as it is, with derivatives by the bounds and by what the objective reads."""
+    """The solution as it is, with derivatives by the bounds and by what the objective reads.
+
+    `kept` is the inverse Hessian that a sequence of solves has learned, as a matrix.
+    """
     x, manifold = ending.x, options.manifold
     face = options.box and face_of(options.box, x, ending.jac)
     pure_objective, theta = hoist(face.restrict(objective, x) if face else objective)
@@ -92,8 +104,12 @@ def attach(
     lowest_allowed = jnp.where(is_checked, -jnp.inf, -(_vectors.epsilon(x) ** 0.25))
 
     is_active = face.is_active if face else None
+    # A derivative through a loop stores the matrix of each step, so it must be a small one.
+    is_plain = options.precondition is None and linear_solve.maxiter is None
+    pays = _linear_solve.MOST_DENSE < _vectors.real_size(x) <= _MOST_KEPT
+    kept = kept if is_plain and pays else None
     fixed = _Fixed(
-        of_preconditioner, of_projection, options.box, is_active, is_converged, lowest_allowed
+        of_preconditioner, of_projection, options.box, is_active, is_converged, lowest_allowed, kept
     )
     parts = manifold.parts if manifold else [None] * len(jax.tree.leaves(x))
     is_curved = tuple(part is not None for part in parts)
@@ -196,6 +212,9 @@ class _Problem:
             precondition=precondition and partial(precondition, fixed.of_preconditioner, x),
             is_converged=fixed.is_converged,
             lowest_allowed=fixed.lowest_allowed,
+            kept=None
+            if fixed.kept is None
+            else lambda v: from_row(times(fixed.kept, to_row(v)), v),
         )
 
 

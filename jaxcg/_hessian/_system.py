@@ -63,6 +63,7 @@ class System(NamedTuple):
     precondition: Linear | None  # The user's.
     is_converged: Array  # Whether the solve succeeded, or went as far as rounding allows.
     lowest_allowed: Array  # Negative curvature beyond this part of the largest makes a saddle.
+    kept: Linear | None = None  # The inverse Hessian as a sequence of solves has learned it.
 
 
 def beside(x: Tree, step: Tree) -> Tree:

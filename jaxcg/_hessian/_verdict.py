@@ -29,6 +29,7 @@ class Verdict(NamedTuple):
     value: Array
     newton_decrement: Array
     was_saddle: Array
+    had_stalled: Array
     nfev: Array
     checks: Array  # In this call.
     is_flat: Array
@@ -37,7 +38,7 @@ class Verdict(NamedTuple):
 def before_any(iterate: Iteration) -> Verdict:
     """The record at the start of a call."""
     never, no = jnp.full_like(iterate.f, jnp.inf), jnp.bool_(False)
-    return Verdict(iterate.f_scale, never, never, no, jnp.int32(0), jnp.int32(0), no)
+    return Verdict(iterate.f_scale, never, never, no, no, jnp.int32(0), jnp.int32(0), no)
 
 
 def sensitivity(centre: Centre, sizes: Tree) -> Array:
@@ -151,13 +152,18 @@ class _Criteria:
         return self.is_close & (self.model.lowest_curvature < 0) & is_smooth
 
     @cached_property
-    def is_stuck(self) -> Array:
+    def has_stalled(self) -> Array:
         """Since the last check, f has not fallen and the decrement has not halved."""
         last, centre = self.last, self.centre
         ratio = self.iterate.f_scale / last.f_scale
         has_fallen = last.value * ratio - centre.f > centre.noise + centre.latest_noise
         has_halved = self.decrement < last.newton_decrement * ratio / 2
         return ~has_fallen & ~has_halved & (last.was_saddle | ~self.is_saddle)
+
+    @cached_property
+    def is_stuck(self) -> Array:
+        """In a narrow valley one stretch may gain nothing by chance, so there it takes two."""
+        return self.has_stalled & (self.is_level | self.last.had_stalled)
 
     @cached_property
     def is_flat(self) -> Array:
@@ -205,7 +211,9 @@ class _Criteria:
     def is_worth_polishing(self) -> Array:
         """The gradient has far more digits than a difference of f, so one more step improves x."""
         would_move = self.changes.by_newton > _ending.settled(self.setup)
-        return self.is_minimum & self.is_resolved & (self.iterate.nit > 0) & would_move
+        would_gain = self.decrement > self.centre.noise + _ending.unwanted_decrease(self.iterate)
+        is_useful = would_move | would_gain
+        return self.is_minimum & self.is_resolved & (self.iterate.nit > 0) & is_useful
 
     @property
     def is_running_off(self) -> Array:
@@ -274,6 +282,7 @@ def judge(
         value=iterate.f,
         newton_decrement=found.decrement,
         was_saddle=found.is_saddle,
+        had_stalled=found.has_stalled,
         nfev=iterate.nfev,
         checks=last.checks + 1,
         is_flat=ends & (found.is_flat | (found.is_minimum & ~found.is_level)),

@@ -185,6 +185,7 @@ class Dense(Direction):
 
 BFGS, SSBROYDEN = Dense("bfgs", bfgs), Dense("ssbroyden", self_scaled_broyden)
 SCALED_BFGS = Dense("dense-bfgs", enlarged_bfgs, has_own_scales=True)
+ENLARGED_BFGS = Dense("enlarged-bfgs", enlarged_bfgs)
 
 
 def _symmetric(a: Array, b: Array) -> Array:

@@ -150,6 +150,34 @@ def test_a_derivative_through_a_bounded_sequence():
     np.testing.assert_allclose(slope, abs(centres(5)[1:] - 2) < 0.5, atol=1e-8)
 
 
+def test_kept_curvature_never_spoils_a_derivative():
+    """With 80 unknowns it preconditions the linear solve. From the minimum, it is never updated."""
+    size, rng = 80, np.random.default_rng(0)
+    kept = sequence(True, size=size, gtol=1e-8)[-1].state
+    push, weights = rng.normal(size=(2, size))
+
+    @jax.jit
+    def slope(matrix):
+        def solution(t):
+            def fun(x):
+                return x @ matrix @ x / 2 - t * push @ x
+
+            return weights @ minimize(fun, np.zeros(size), gtol=1e-6, warm_start=kept).x
+
+        return jax.grad(solution)(0.0)
+
+    units = np.geomspace(1e-6, 1e6, size)
+    for matrix in (
+        hessian(0, size),
+        hessian(1, size, 1e6),
+        units * hessian(2, size) * units[:, None],
+    ):
+        scale = np.diag(matrix) ** -0.5
+        exact = weights * scale @ np.linalg.solve(scale * matrix * scale[:, None], scale * push)
+        assert slope(matrix) == pytest.approx(exact, rel=1e-6)
+    assert np.isnan(slope(hessian(0, size) - np.eye(size)))  # Singular.
+
+
 def test_on_a_manifold():
     def solve(is_warm):
         x, kept, total = np.ones(N), True, 0
@@ -175,7 +203,7 @@ def test_the_first_of_a_sequence_picks_a_matrix_where_that_pays():
     def chosen(n, **options):
         return jax.eval_shape(lambda x: minimize(jnp.linalg.norm, x, **options), np.ones(n)).method
 
-    assert [chosen(n, warm_start=True, gtol=1) for n in (200, 10**4)] == ["dense-bfgs", "hz"]
+    assert [chosen(n, warm_start=True, gtol=1) for n in (200, 10**4)] == ["enlarged-bfgs", "hz"]
 
 
 def test_what_does_not_fit_is_refused():
