@@ -14,14 +14,19 @@ nav:
   - Home: index.md
   - recipes.md
   - choosing.md
+  - objectives.md
+  - preconditioning.md
   - bounds.md
   - manifolds.md
   - rules.md
   - stopping.md
   - long-runs.md
+  - sequences.md
   - derivatives.md
   - optax.md
+  - compiling.md
   - batching.md
+  - accelerators.md
   - new-rule.md
   - migrating.md
   - libraries.md
@@ -51,4 +56,4 @@ plugins:
             filters:
               - "!^_"
               - "^__call__$"
-              - "!^(accepts|allows|decreases|empty_memory|forget|is_due|label|narrow|next_trial|of|propose|remember|rescale|split_options)$"
+              - "!^(accepts|allows|decreases|discard|empty_memory|forget|is_due|label|narrow|newton_step|next_trial|of|propose|remember|rescale|split_options)$"

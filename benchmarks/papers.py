@@ -1,4 +1,4 @@
-"""Rerun the experiment of one of the five papers, or run every method once."""
+"""Rerun the experiment of one of the five papers, or run the methods side by side."""
 
 import argparse
 import csv

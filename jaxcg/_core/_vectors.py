@@ -205,7 +205,7 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda leaf, model: jnp.asarray(leaf).astype(model.dtype), tree, like)
 
 
-def where(condition: Array, if_true: T, if_false: T) -> T:
+def where(condition: Array | bool, if_true: T, if_false: T) -> T:
     """Choose between two trees by one flag."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 

@@ -172,7 +172,7 @@ class _Solver:
             kept = self.system.kept
             return (
                 scaled if kept is None else _vectors.where(self.uses_kept, kept(residual), scaled)
-            )  # type: ignore[arg-type]
+            )
 
         free, apply = self.system.free, self.system.precondition or scale
         return lambda residual: free(apply(free(residual)))

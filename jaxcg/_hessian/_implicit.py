@@ -202,6 +202,10 @@ class _Problem:
             assert product is not None
             return lambda v: _vectors.conj(product(v))
 
+        def kept(v: Tree) -> Tree:
+            assert fixed.kept is not None
+            return from_row(times(fixed.kept, to_row(v)), v)
+
         return System(
             x=x,
             gradient=_vectors.conj(gradient),
@@ -212,9 +216,7 @@ class _Problem:
             precondition=precondition and partial(precondition, fixed.of_preconditioner, x),
             is_converged=fixed.is_converged,
             lowest_allowed=fixed.lowest_allowed,
-            kept=None
-            if fixed.kept is None
-            else lambda v: from_row(times(fixed.kept, to_row(v)), v),
+            kept=None if fixed.kept is None else kept,
         )
 
 

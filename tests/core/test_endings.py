@@ -239,9 +239,7 @@ def test_a_valley_too_narrow_for_float32_is_flat(way, request):
     res, excess = lanczos_in_float32(way)
     assert (res.success, res.flat) == (True, True)
     if way == (None, "float32", True):
-        reason = (
-            "Where the default stops in this valley depends on rounding: up to 7 times as high."
-        )
+        reason = "Where the default stops in this valley depends on rounding: 2.5 times as high."
         request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
     assert excess < 2
 

@@ -52,7 +52,9 @@ def test_page(page, capsys, monkeypatch, tmp_path):
 
 @pytest.mark.no_flags
 def test_a_second_process_finds_the_solve_in_the_persistent_cache(tmp_path):
-    (code,) = re.findall(r"^```py\n(.*?)^```", (ROOT / "docs/recipes.md").read_text(), re.M | re.S)
+    (code,) = re.findall(
+        r"^```py\n(.*?)^```", (ROOT / "docs/compiling.md").read_text(), re.M | re.S
+    )
 
     def programs_after_a_run():
         assert (
