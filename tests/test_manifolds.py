@@ -240,3 +240,20 @@ def test_a_local_preconditioner_on_a_manifold():
     )
     ours, plain = solve(precondition=local, beta="hz"), solve(beta="hz")
     assert (ours.success, ours.fun, 5 * ours.nfev < plain.nfev) == (True, pytest.approx(1), True)
+
+
+def test_the_compiled_loop_retracts_each_trial_once():
+    calls = []
+
+    class Counted(jaxcg.manifolds.Sphere):
+        def retract(self, x, v):
+            jax.debug.callback(lambda: calls.append(None))
+            return super().retract(x, v)
+
+    def fun(x):
+        return x @ (jnp.arange(1, 6) * x)
+
+    res = jaxcg.minimize(fun, np.ones(5), manifold=Counted(), method="lbfgs", gtol=1e-8)
+    jax.effects_barrier()
+    assert res.success
+    assert len(calls) == res.nfev + 2  # One tests the start, and one moves it onto the sphere.

@@ -50,7 +50,9 @@ def choose(
         is_preconditioned or any(map(_vectors.is_explicitly_sharded, jax.tree.leaves(x)))
     )
     is_tiny = size <= _DENSE_SIZE and work <= _DENSE_WORK
-    is_worth_keeping = size <= _SMALL_SIZE or size**2 <= min(_MATRIX_IN_SEQUENCE * work, _BUDGET)
+    is_worth_keeping = size <= _SMALL_SIZE or (
+        not is_python and size**2 <= min(_MATRIX_IN_SEQUENCE * work, _BUDGET)
+    )
     if allows_matrix and begins_sequence and is_worth_keeping and size > _DENSE_SIZE:
         # Among so many unknowns some are near 0 by chance, so their sizes are no scales to keep.
         return by_name("enlarged-bfgs")

@@ -182,6 +182,7 @@ def after_search(
     is_usable = (direction.slope < 0) & (first_step > 0)
     is_usable &= jnp.isfinite(direction.slope * first_step)
 
+    follows_restart = (p.step > 0) & (iterate.age == 0) & (iterate.nit > 0)
     arrival = _noise.Arrival(line, search, p.f_new, p.gg, iterate.nfev)
     progress = _noise.after_search(iterate.progress, arrival, setup.eps, setup.is_safeguarded)
     return iterate._replace(
@@ -198,7 +199,7 @@ def after_search(
         quadratic_run=quadratic_run,
         progress=progress,
         nit=jnp.where(p.step > 0, iterate.nit + 1, iterate.nit),
-        nrestart=iterate.nrestart + ((p.step > 0) & (iterate.age == 0) & (iterate.nit > 0)),
+        nrestart=jnp.where(follows_restart, iterate.nrestart + 1, iterate.nrestart),
     ), extra
 
 

@@ -23,6 +23,7 @@ from jaxcg._frontends import _compiled, _python_loop
 from jaxcg._frontends._watching import Watcher
 from jaxcg._hessian._linear_solve import LinearSolve
 from jaxcg._results import Iterate, Outputs, Result
+from jaxcg._xla._jaxprs import Closure
 from jaxcg.beta import BetaFunction
 from jaxcg.line_search import LineSearch
 from jaxcg.manifolds import Manifold
@@ -164,20 +165,16 @@ def minimize(
     packing = options.packing.with_offsets() if jit else options.packing
     skeleton = dataclasses.replace(skeleton, packing=packing)
     objective = _objective.read(fun, jac, has_aux, args, skeleton)
-    closure = objective.trace(x) if jit else None
-    if not is_named and stored is not None:
-        chosen = _compat.method_of(stored)
-    elif not is_named:
-        is_preconditioned, is_bounded = precondition is not None, box is not None
-        jaxpr, is_first = closure and closure.jaxpr, start.sequence is not None
-        chosen = _default.choose(x, jaxpr, is_preconditioned, is_bounded, is_first)
-    entry = _compat.method_entry(chosen, precondition is not None)
-    if stored is not None:
-        _compat.check_method(stored, entry)
-
     outputs = Outputs(history_plan, bool(progress), callback is not None)
-    task = x, dataclasses.replace(options, method=chosen), outputs, watcher, start
     with watcher, _unknowns.precision(jit, x):
+        closure = objective.trace(x) if jit else None
+        if not is_named:
+            chosen = _unnamed_method(x, closure, options, stored, start)
+        entry = _compat.method_entry(chosen, precondition is not None)
+        if stored is not None:
+            _compat.check_method(stored, entry)
+
+        task = x, dataclasses.replace(options, method=chosen), outputs, watcher, start
         if closure is not None:
             result = _compiled.solve(objective, closure, *task, linear_solve or LinearSolve())
         else:
@@ -186,6 +183,16 @@ def minimize(
         result = _warn_if_unresponsive(result, objective, options)
         watcher.result = _results.unpacked(result, skeleton, entry)
     return watcher.result
+
+
+def _unnamed_method(
+    x: Tree, closure: Closure | None, options: Options, stored: Any, start: _compat.Start
+) -> Method:
+    """The method that made the state, if there is one, and else the default."""
+    if stored is not None:
+        return _compat.method_of(stored)
+    given = options.precondition, options.box, start.sequence
+    return _default.choose(x, closure and closure.jaxpr, *(part is not None for part in given))
 
 
 def _read_start(state: Any, warm_start: Any) -> tuple[dict[str, Any] | None, _compat.Start]:

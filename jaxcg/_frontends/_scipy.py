@@ -79,8 +79,8 @@ def scipy_method(
     refused. A `hess` serves only to check the ending.
 
     Returns:
-        An `OptimizeResult` of NumPy values, with `hess_inv` and `flat`. Its `status` is a
-        `jaxcg.Status`, and 0 for any success.
+        An `OptimizeResult` of NumPy values, with `hess_inv`, `flat` and `nrestart`. Its `status` is
+        a `jaxcg.Status`, and 0 for any success.
 
     Examples:
         >>> from scipy import optimize
@@ -191,6 +191,7 @@ def _as_scipy(
         nfev=int(result.nfev),
         njev=objective.gradients,
         nhev=int(result.nhev),
+        nrestart=int(result.nrestart),
         success=success,
         flat=bool(result.flat),
         status=Status.CONVERGED if success else status,

@@ -173,7 +173,7 @@ class PairsThenMatrix(Direction):
         """The proposed memories if there was a step."""
         early = self.early.remember(stepped, proposed.early, before.early)
         late = SSBROYDEN.remember(stepped, proposed.late, before.late)
-        return PairsAndMatrix(early, late, before.steps + stepped)
+        return PairsAndMatrix(early, late, jnp.where(stepped, before.steps + 1, before.steps))
 
     def propose(self, p: StepProducts, memory: PairsAndMatrix, restart: Array) -> Proposal:
         """The matrix is not touched until it is due."""

@@ -57,6 +57,26 @@ def test_float32_needs_no_promotion(name, x64):
     assert types <= {"float32", "int32", "int16", "bool"}  # The state's mark of a method is int16.
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "lbfgs"}, {"direction": lambda g, *_: g}])
+def test_nor_does_a_sequence_on_many_leaves(options):
+    def solve(x):
+        def fun(leaves):
+            return rosenbrock(jnp.concatenate(leaves))
+
+        first = minimize(fun, x, warm_start=True, gtol=1e-3, **options)
+        return minimize(fun, first.x, warm_start=first.state, gtol=1e-3, **options)
+
+    with jax.numpy_dtype_promotion("strict"):
+        res = jax.eval_shape(solve, [np.zeros(2, "float32")] * 20)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(res)} <= {
+        "float32",
+        "int32",
+        "int16",
+        "int8",
+        "bool",
+    }
+
+
 @pytest.mark.parametrize(
     "options", [{}, {"beta": "dk+"}, {"method": "lbfgs"}, {"jac": "forward"}], ids=str
 )

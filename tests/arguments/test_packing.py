@@ -131,3 +131,19 @@ def test_the_solvers_arithmetic_does_not_grow_with_the_leaves(front_end):
         return len(re.findall(r"stablehlo\.(reduce|dot_general)", text))
 
     assert 0 < reductions(2) == reductions(20)
+
+
+def test_many_leaves_that_are_alike():
+    """They are cut out at offsets that are data, in two groups here, and by derivatives too."""
+    x0 = [np.zeros(2, "float32" if k % 3 else "float64") for k in range(24)]
+
+    def solve(t):
+        def fun(leaves):
+            return sum(jnp.sum((1 + k) * (leaf - t * k) ** 2) for k, leaf in enumerate(leaves))
+
+        return jnp.stack(jaxcg.minimize(fun, x0, beta="hz", gtol=1e-3).x)
+
+    slopes = np.outer(np.arange(24), [1, 1])
+    np.testing.assert_allclose(solve(0.5), 0.5 * slopes, atol=1e-3)
+    found = jax.jit(jax.vmap(jax.value_and_grad(lambda t: solve(t).sum())))(np.array([0.1, 0.2]))
+    np.testing.assert_allclose(found, np.array([[0.1, 0.2], [1, 1]]) * slopes.sum(), rtol=1e-3)

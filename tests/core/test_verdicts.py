@@ -233,6 +233,7 @@ def test_a_resumed_solve_keeps_its_scale(method):
 
 @pytest.mark.parametrize("maxfev", [4, 7, 15, 22, 23, 30])
 @pytest.mark.parametrize("beta", [None, "hz"])
+@pytest.mark.no_flags
 def test_resuming_in_short_calls_always_advances(beta, maxfev):
     solve = functools.partial(
         minimize, optimize.rosen, np.full(10, 0.9), jac=optimize.rosen_der, jit=False, maxfev=maxfev

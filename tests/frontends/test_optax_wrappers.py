@@ -9,6 +9,8 @@ from flax import nnx
 
 import jaxcg
 
+pytestmark = pytest.mark.no_flags
+
 
 def loss(p):
     return jnp.sum(jnp.cosh(p["w"] - 1)) + (p["b"] - 1) ** 2

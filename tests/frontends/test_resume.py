@@ -33,6 +33,7 @@ evaluate = jax.jit(jax.value_and_grad(bumpy))
 in_python = functools.partial(minimize, evaluate, BUMPY_START, jac=True, jit=False, gtol=1e-9)
 
 
+@pytest.mark.no_flags
 @pytest.mark.parametrize("named", NAMED, ids=str)
 def test_a_state_alone_resumes_as_the_method_that_made_it(named):
     state = in_python(**named, maxiter=3).state

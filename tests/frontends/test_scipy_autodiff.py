@@ -10,6 +10,8 @@ from scipy import optimize
 
 import jaxcg
 
+pytestmark = pytest.mark.no_flags
+
 solve = functools.partial(optimize.minimize, method=jaxcg.scipy_method)
 sizes = pytest.mark.parametrize("n", [100, 101])
 

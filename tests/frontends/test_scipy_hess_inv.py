@@ -13,6 +13,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
 import jaxcg
 
+pytestmark = pytest.mark.no_flags
+
 SIZES = [3, 200, 201]
 
 
