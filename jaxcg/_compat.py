@@ -504,10 +504,6 @@ def begin(
 ) -> tuple[Setup, State, _warm.Kept]:
     """A setup that counts from the first state of a call, that state, and what a sequence kept."""
     state, memory = _advance.start(setup, x0), None
-    past = None if start.sequence is None else _warm.no_past(x0)
-    if past is not None and start.sequence:
-        like = jax.eval_shape(lambda past: Past(*map(packing.unpack, past)), past)
-        past = _warm.Past(*map(packing.pack, _from_arrays(start.sequence, like)))
     if start.arrays is not None:
         fresh = save(setup, state)
         like = fresh._replace(solver=jax.eval_shape(lambda a: unpacked(a, packing), fresh.solver))
@@ -520,6 +516,10 @@ def begin(
             iterate = _scale.rescaled(iterate, setup.direction_rule, ratio)
             known = saved.last_value, saved.initial_norm
             state = _advance.resume(setup, iterate, *known, jnp.int32(Phase.RESUME))
+    past = None if start.sequence is None else _warm.no_past(x0)
+    if past is not None and start.sequence:
+        stacked = jax.eval_shape(lambda past: Past(*map(packing.unpack, past)), past)
+        past = _warm.Past(*map(packing.pack, _from_arrays(start.sequence, stacked)))
     iterate, limits = state.iterate, setup.limits
     limits = limits._replace(nit=limits.nit + iterate.nit, nfev=limits.nfev + iterate.nfev)
     setup = dataclasses.replace(setup, limits=limits, origin=iterate.x)

@@ -198,6 +198,7 @@ def test_cost_ratios_of_hong_mo_and_weis_table():
         (["hz", "HZ"], "same label"),
         ([lambda fun, x0: x0], "pass a dict"),
         ({"three": 3}, "A solver is a name"),
+        ({"six": lambda g, h, s, y, d, f: 0}, "a rule of seven arguments"),
     ],
 )
 def test_bad_solvers_are_refused_before_the_run(solvers, complaint):

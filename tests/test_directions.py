@@ -159,3 +159,9 @@ def test_nrestart_is_a_total_over_resumed_calls():
 def test_a_bad_rule_is_refused(rule, complaint):
     with pytest.raises((TypeError, ValueError), match=complaint):
         solve(**rule)
+
+
+def test_a_rule_with_a_python_branch_is_told_that_it_is_traced():
+    with pytest.raises(jax.errors.ConcretizationTypeError) as caught:
+        solve(beta=lambda g, h, *_: 0.0 if g @ h > 0 else 1.0)
+    assert "always traced" in "".join(caught.value.__notes__)

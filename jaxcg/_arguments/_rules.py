@@ -43,7 +43,14 @@ def split(method: Method, x: Tree, dtype: Any, packing: Packing) -> tuple[Method
         return _validation.real_scalar("A beta rule", answer)
 
     value = jax.ShapeDtypeStruct((), dtype)
-    traced = _programs.capture(_jaxprs.trace(rule, None, *[x] * 5, value, value))
+    try:
+        traced = _programs.capture(_jaxprs.trace(rule, None, *[x] * 5, value, value))
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        error.add_note(
+            "A rule is always traced, even with jit=False. Write it in jax.numpy, with jnp.where "
+            "in place of if."
+        )
+        raise
     # Only the kind is left in the method, so that a new function of the same form compiles nothing.
     return dataclasses.replace(method, direction=kinds[0](None)), traced  # type: ignore[arg-type]
 

@@ -273,7 +273,10 @@ def _move(setup: Setup, state: State, event: _Event, gradient: Tree) -> tuple[Tr
 
 def _measure(setup: Setup, x: Tree, g: Tree, p: StepProducts) -> tuple[Sizes, Array, Any]:
     """In one pass: the sizes that limit a first trial, the stopping test's norm, and max |gᵢxᵢ|."""
-    vectors = {"x": x, "g": g} | ({} if setup.precondition.is_identity else {"pg": p.pg})
+    # After an interpolation, g may be an evaluation that only a callback or a resumed call asked
+    # for. That must not change the next trial, so the sizes come from the solver's own gradient.
+    is_own = setup.precondition.is_identity and not setup.method.interpolate
+    vectors = {"x": x, "g": g} | ({} if is_own else {"pg": p.pg})
     if setup.is_safeguarded and _vectors.size(x) <= _MOST_OWN_SIZES:
         vectors["pg / x"] = jax.tree.map(_relative, vectors.get("pg", g), x)
     if setup.ends_by_curvature:

@@ -20,9 +20,10 @@ from jaxcg.directions import Direction, SearchDirection, steepest
 # The trust radius, as a share of the size of x. Below 1, so that a first trial cannot take an
 # unknown through 0, where logarithms, roots and quotients have their edges.
 TRUSTED_SHARE = 0.3
-# Kept curvature is stale if the first search ends this many times nearer than it aimed. One that is
-# too cautious needs no test: the updates soon enlarge it.
-_STALE = 10
+# Kept curvature is stale if the first search ends ten times nearer than it aimed, or a later line
+# has its minimum three times further away. A matrix that is too small is the worse fault, since the
+# updates mend it one direction at a time. `benchmarks.sequences` meets neither between its jumps.
+_TOO_LONG, _TOO_SHORT = 10, 3
 
 
 def blank(rule: Direction, x: Tree, dtype: jnp.dtype) -> Iteration:
@@ -204,9 +205,12 @@ def after_search(
 
 
 def _was_misled(iterate: Iteration, p: StepProducts) -> Array:
-    """Whether the first search of a warm start ended far short of where it aimed."""
+    """Whether this search shows that the memory of an earlier solve no longer fits."""
     exact = p.step * -p.hd / p.dy  # The secant estimate of the line's minimum.
-    return (iterate.nit == 0) & (iterate.age > 0) & ~(_STALE * exact > iterate.first_step)
+    was_too_long = ~(_TOO_LONG * exact > iterate.first_step)
+    # The first update fits the overall scale of the memory, so only later steps can be too short.
+    is_stale = jnp.where(iterate.nit == 0, was_too_long, exact > _TOO_SHORT)
+    return is_stale & (iterate.age > iterate.nit)  # No restart has cleared it yet.
 
 
 def adopt(iterate: Iteration, seen: Point, gg: Array, resets: Array) -> Iteration:

@@ -6,6 +6,7 @@ loop pauses only between iterations, so the iterates are those of one long run.
 
 import contextlib
 import dataclasses
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -30,6 +31,9 @@ _OVERHEAD = 1e4  # What an evaluation costs however small it is, as a count of n
 _PASSES = 4  # That the solver makes over all that it holds, for each evaluation.
 _FEWEST = 2  # Evaluations: the first of the call, and a search, so that each call advances.
 _FASTEST_GROWTH = 8  # Of one slice over the last, whose evaluations may have been unusually quick.
+# Where the cost of an evaluation may depend on x, the last slice does not tell how long the next
+# will take. It then has at most so many evaluations, or one iteration if there is a time limit.
+_MOST_IF_COST_VARIES = 32
 _GO_ON = -1  # In place of a status to stop with.
 
 
@@ -48,7 +52,10 @@ def run_in_slices(
             stop = np.int32(watcher.stop or _GO_ON)
             return program(dataclasses.replace(loop, pause=until), run, stop)
 
-    count = _first_count(loop, run)
+    count, most = _first_count(loop, run), math.inf
+    if _cost.may_vary(loop.objective.body.jaxpr):
+        most = _MOST_IF_COST_VARIES if watcher.maxtime is None else 1
+        count = min(count, most)
     if watcher.maxtime is not None:  # An empty slice compiles the program before the clock starts.
         run, count = advance(run, 0)[0], _FEWEST
     first, limit, nfev = int(loop.first), int(loop.setup.limits.nit), int(run.state.iterate.nfev)
@@ -70,7 +77,7 @@ def run_in_slices(
             watcher.look_at_clock()
             if is_alone:  # Several processes must pause together, so they ask no clock.
                 seconds = min(_SECONDS, watcher.seconds_left)
-                count = max(min(rate * seconds, _FASTEST_GROWTH * count), 1)
+                count = max(min(rate * seconds, _FASTEST_GROWTH * count, most), 1)
             else:
                 count = min(2 * count, _FASTEST_GROWTH * _first_count(loop, run))
 

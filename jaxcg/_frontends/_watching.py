@@ -1,8 +1,10 @@
 """Who may stop a solve that Python drives: a callback, the clock, and Ctrl-C."""
 
+import reprlib
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -72,9 +74,18 @@ class Watcher:
             answer = self.call(self.callback, iterate)
         except StopIteration:  # SciPy's way.
             answer = True
-        if getattr(answer, "ndim", 0):
-            answer = _validation.real_scalar("callback", answer, np)
+        if getattr(answer, "size", 1) > 1:
+            raise TypeError(
+                "callback must return True to stop the solve, or None to go on, but returned "
+                f"{_validation.layout(answer)}."
+            )
         if answer:
+            if not (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_):
+                warnings.warn(
+                    f"The callback returned {reprlib.repr(answer)}, which counts as true and stops "
+                    "the solve. Return None to go on, or True to stop without this warning.",
+                    stacklevel=1,
+                )
             self.stop = self.stop or Status.CALLBACK
 
     def call(self, function: Callable[[Any], T], argument: Any) -> T | None:

@@ -30,6 +30,8 @@ from jaxcg._hessian._verdict import Verdict
 _TRIFLE = 1e6  # Numbers computed in all the products: about a millisecond.
 # Each of its two solves may take one more product for so many evaluations of the descent.
 _SHARE = 16
+# Where a dense check would follow, the truncated one may spend this share of it to see everything.
+_BEFORE_DENSE = 3
 _ENOUGH_FOR_FORWARD = 1e-12  # With a gradient this accurate, forward differences keep six digits.
 
 
@@ -64,9 +66,7 @@ def make_plan(
         any(map(_vectors.is_explicitly_sharded, jax.tree.leaves(x))),
     )
     rows = size if size <= _ending.MOST_DENSE and not is_sharded else None
-    # A warm start that arrives in a few evaluations should not spend 2 n more on its check.
-    is_trifle = size * work <= _TRIFLE and not setup.is_warm
-    is_cheap = rows is not None and (size <= _ending.ALWAYS_DENSE or is_trifle)
+    is_cheap = rows is not None and (size <= _ending.ALWAYS_DENSE or size * work <= _TRIFLE)
     has_room = isinstance(maxfev, int) and maxfev >= 2 * size + 2
     # Beside a bound, there may be no point ahead of x to difference with.
     is_forward = (
@@ -174,7 +174,8 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     newton = jnp.minimum(fewest + earned, left - _check_truncated.SCALINGS - saddle)
     has_room = jnp.where(is_dense, (plan.rows or 0) <= left, newton >= fewest)
 
-    saddle = jnp.clip(left - _check_truncated.SCALINGS - newton, 0, saddle + earned)
+    saddle = jnp.maximum(saddle + earned, (plan.rows or 0) // _BEFORE_DENSE)
+    saddle = jnp.clip(left - _check_truncated.SCALINGS - newton, 0, saddle)
     check = check._replace(
         is_dense=is_dense,
         budget=Budget(newton, saddle),
@@ -272,8 +273,13 @@ def take_step(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     state, centre, found = _difference(setup, carry, gradient)
     error = _check_truncated.error(now, plan.gradient_error)
     enough = _verdict.most_to_pass(setup, state.iterate, centre)
-    now = _check_truncated.absorb_step(centre, now, found, error, carry[1].budget, enough)
-    return state, _after_product(carry[1], truncated=now)
+    after = _check_truncated.absorb_step(centre, now, found, error, carry[1].budget, enough)
+    # A soft direction that it has not seen may hide any decrease. So if the whole Hessian can be
+    # formed, an inconclusive truncated check gives way to that.
+    left = _products(plan, setup.limits.nfev - state.iterate.nfev)
+    has_room = plan.rows is not None and plan.rows <= left
+    is_dense = _check_truncated.is_inconclusive(now, after) & has_room
+    return state, _after_product(carry[1], truncated=after, is_dense=is_dense)
 
 
 def draw(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:

@@ -26,6 +26,9 @@ FEWEST_NEWTON = 3  # Products that the Newton step may take, however short the s
 # A random vector has a part of about 1 along each eigenvector. Once the residual's square is below
 # this, a direction of negative curvature could remain only if its part was under 0.1, by chance.
 _NO_PART_LEFT = 0.01
+# A truncated step may find only one part in trace(H⁻¹) of the Newton decrement. Up to this, a
+# decrement that seems to be rounding still leaves f twelve digits.
+_SOFTEST = 1e4
 _LONGEST_STEP = 0.1  # Of an unknown's size. No difference moves it further.
 
 
@@ -58,6 +61,7 @@ class Products(NamedTuple):
     rz: Array  # The residual's square in the scaled variables.
     newton_step: Tree
     newton_decrement: Array
+    inverse_trace: Array  # r·H⁻¹r for the pseudo-random r, which estimates the scaled trace(H⁻¹).
     lowest_curvature: Array
     is_flat: Array
     stage: Array
@@ -77,7 +81,7 @@ def empty(x: Tree, like: Array) -> Products:
     zero, zeros, count = jnp.zeros_like(like), _vectors.zeros_like(x), jnp.int32(0)
     ones, no = _scaling.ones(x), jnp.bool_(False)
     return Products(
-        zeros, zero, zero, ones, zero, zero, zeros, zero, zeros, zero, zero, no, count, count
+        zeros, zero, zero, ones, zero, zero, zeros, zero, zeros, zero, zero, zero, no, count, count
     )
 
 
@@ -170,11 +174,19 @@ def absorb_step(
             now.newton_step, jnp.where(is_newton, alpha, 0), now.vector
         ),
         newton_decrement=decrement,
+        inverse_trace=now.inverse_trace + jnp.where(is_newton, 0, alpha * now.rz),
         lowest_curvature=jnp.where(curves_down, curvature, 0),
         is_flat=now.is_flat | is_flat,
         stage=stage,
         count=jnp.where(stage == now.stage, now.count + 1, 0),
     )
+
+
+def is_inconclusive(before: Products, now: Products) -> Array:
+    """Whether this step ended the last stage, with a soft direction neither ruled out nor named."""
+    has_ended = (before.stage == Stage.SADDLE.value) & (now.stage == Stage.DONE.value)
+    may_be_soft = (now.rz > _NO_PART_LEFT) | (now.inverse_trace > _SOFTEST)
+    return has_ended & may_be_soft & ~now.is_flat & (now.lowest_curvature == 0)
 
 
 def needs_new_vector(now: Products) -> Array:

@@ -26,6 +26,16 @@ def estimate(jaxpr: Any, unknown: float = 0) -> float:
     return sum(_of_equation(equation, unknown) for equation in jaxpr.eqns)
 
 
+def may_vary(jaxpr: Any) -> bool:
+    """Whether the cost of an evaluation may depend on x."""
+    return any(
+        equation.primitive.name in ("while", "cond")
+        or equation.primitive.name.endswith("callback")
+        or any(map(may_vary, inner_jaxprs(equation)))
+        for equation in jaxpr.eqns
+    )
+
+
 def peak_size(jaxpr: Any) -> int:
     """The most numbers that an evaluation holds at once, its data included, before any fusing."""
     held = {atom: _size(atom) for atom in [*jaxpr.constvars, *jaxpr.invars]}

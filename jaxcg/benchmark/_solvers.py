@@ -53,22 +53,24 @@ def _accepts(function: Any, count: int) -> bool:
     return True
 
 
-def _is_rule(function: Any) -> bool:
-    """Whether the function requires seven positional arguments, as a rule does."""
+def _required(function: Any, settings: dict[str, Any]) -> int:
+    """How many positional arguments the function must be given, besides the settings."""
     parameters = inspect.signature(function).parameters.values()
-    required = [p for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
-    return len(required) == 7
+    return sum(
+        p.default is p.empty and p.kind < p.VAR_POSITIONAL and p.name not in settings
+        for p in parameters
+    )
 
 
 def _as_solver(given: Any, settings: dict[str, Any]) -> Solver | Ours:
     """Ours, or a function of (fun, x0), with those of the settings bound that the solver takes."""
     if isinstance(given, str):
         return Ours(_NAMED[given])
-    if callable(given) and _is_rule(given):
+    if callable(given) and _required(given, settings) == 7:
         given = dataclasses.replace(CONJUGATE_GRADIENT, direction=given)
     if isinstance(given, Method):
         return Ours(given)
-    if not (callable(given) and _accepts(given, 2)):
+    if not (callable(given) and _accepts(given, 2) and _required(given, settings) <= 2):
         raise TypeError(
             "A solver is a name, a Method, a rule of seven arguments, or a function of "
             f"(fun, x0), not {given!r}."

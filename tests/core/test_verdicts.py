@@ -286,3 +286,43 @@ def test_a_linear_f_ends_at_the_right_corner_of_a_box_in_any_units(dtype, size):
         res = minimize(lambda x, g: (g @ x, g), low, (g,), jac=True, jit=False, bounds=(low, high))
         assert res.success
         np.testing.assert_array_equal(res.x, np.where(slopes > 0, low, high))
+
+
+@pytest.mark.parametrize("n", [20, 60, 120])
+def test_one_soft_direction_is_not_passed_over(n):
+    """The rest is so well conditioned that the descent ends long before it meets that direction."""
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        turn, centre = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=n)
+        curvatures = np.r_[10 ** -rng.uniform(7, 10), np.geomspace(1, 1 + seed % 4, n - 1)]
+        matrix = (turn * curvatures) @ turn.T
+
+        def fun(x, matrix, centre):
+            return (x - centre) @ matrix @ (x - centre) / 2 + 1, matrix @ (x - centre)
+
+        start = centre + turn[:, 0] * rng.uniform(0.3, 3) + 0.1 * rng.normal(size=n)
+        res = minimize(fun, start, (matrix, centre), jac=True, jit=False)
+        assert res.success
+        assert res.flat or np.abs(res.x - centre).max() < 1e-2
+
+
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_a_path_of_ridge_penalties_down_to_1e_12(is_warm):
+    """Each solve starts near its answer, and so is too short to have earned a dense check."""
+    t = np.linspace(0, 1, 200)
+    design = np.exp(-((t[:, None] - np.linspace(0, 1, 60)) ** 2) / 0.02)
+
+    def fun(x, y, penalty):
+        misfit = design @ x - y
+        return (misfit @ misfit + penalty * x @ x) / 2, design.T @ misfit + penalty * x
+
+    for seed in range(3):
+        y = np.sin(7 * t) + 0.1 * np.random.default_rng(seed).normal(size=200)
+        x, kept = np.zeros(60), True
+        for penalty in 10.0 ** -np.arange(13):
+            res = minimize(fun, x, (y, penalty), jac=True, jit=False, warm_start=is_warm and kept)
+            x, kept = res.x, res.state
+            stacked = np.vstack([design, penalty**0.5 * np.eye(60)])
+            least = fun(np.linalg.lstsq(stacked, np.r_[y, np.zeros(60)])[0], y, penalty)[0]
+            assert res.success
+            assert res.flat or res.fun == pytest.approx(least, rel=1e-6)

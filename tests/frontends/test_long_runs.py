@@ -38,10 +38,10 @@ def clock(monkeypatch):
     """A clock that gains a second whenever it is read, so that no test depends on speed."""
 
     class Clock:
-        now = 0.0
+        now, tick = 0.0, 1
 
         def perf_counter(self):
-            self.now += 1
+            self.now += self.tick
             return self.now
 
     fake = Clock()
@@ -76,6 +76,21 @@ def test_a_callback_can_read_the_clock_or_raise(jit):
         solve(jit, callback=lambda it: 1 / 0)
 
 
+@BOTH
+def test_a_callback_that_returns_something_else_by_accident(jit):
+    with pytest.warns(UserWarning, match="returned 5, which counts as true"):
+        assert solve(jit, callback=lambda it: len("wrote")).status == Status.CALLBACK
+    with pytest.raises(TypeError, match="True to stop the solve, or None to go on"):
+        solve(jit, callback=lambda it: it.x)
+
+
+def test_a_callback_does_not_change_the_trust_radius_after_an_interpolation():
+    run = functools.partial(minimize, rosenbrock, beta="hz", gtol=0, maxiter=30)
+    with jax.enable_x64(False):
+        plain, watched = (run(np.full(250, -1.2), callback=c) for c in (None, lambda it: None))
+    np.testing.assert_array_equal(watched.x, plain.x)
+
+
 def test_under_a_transformation_an_error_says_how_to_reach_python():
     with pytest.raises(jax.errors.ConcretizationTypeError) as caught:
         jax.jit(lambda: solve(True, callback=lambda it: float(it.fun)))()
@@ -95,6 +110,24 @@ def test_calls_with_no_time_at_all_still_advance_on_the_same_iterates(jit):
         assert (res.status, res.nit) == (Status.MAX_TIME, nit)
         np.testing.assert_allclose(res.x, solve(jit, maxiter=nit).x, atol=1e-13)
         res = solve(jit, maxtime=0, state=res.state)
+
+
+def test_maxtime_when_evaluations_turn_costly(clock):
+    """The first 200 evaluations take no time on this clock, and each later one ten seconds."""
+    calls = []
+
+    def spend():
+        calls.append(None)
+        clock.now += 10 * (len(calls) > 200)
+
+    def fun(x):
+        jax.debug.callback(spend)
+        return rosenbrock(x)
+
+    clock.tick = 1e-6
+    res = minimize(fun, np.full(100, -1.2), beta="hz", gtol=0, maxtime=5)
+    assert res.status == Status.MAX_TIME
+    assert 200 < len(calls) < 210
 
 
 @BOTH

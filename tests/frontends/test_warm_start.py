@@ -89,6 +89,20 @@ def test_stale_curvature_costs_little_and_gives_no_wrong_answer(method, seed, un
     assert warm.nfev <= 1.5 * cold.nfev
 
 
+@pytest.mark.parametrize("softer", [1e2, 1e4, 1e8])
+def test_a_matrix_that_is_too_small_along_half_its_directions_is_dropped(softer):
+    values, turn = np.linalg.eigh(hessian(0, 40))
+    stiff = (turn * values * np.resize([1, softer], 40)) @ turn.T
+    first, second = centres(12, 40)[[0, -1]]
+    last = in_python(np.ones(40), stiff, first, warm_start=True, gtol=1e-6)
+    warm, cold = (
+        in_python(last.x, hessian(0, 40), second, warm_start=kept, gtol=1e-6)
+        for kept in (last.state, True)
+    )
+    assert warm.success
+    assert warm.nfev <= 1.5 * cold.nfev
+
+
 def test_a_saddle_where_the_kept_curvature_knew_a_minimum():
     def fun(x, bend):
         return np.sum(bend * x**2 + x**4), 2 * bend * x + 4 * x**3
