@@ -66,7 +66,9 @@ def make_plan(
         any(map(_vectors.is_explicitly_sharded, jax.tree.leaves(x))),
     )
     rows = size if size <= _ending.MOST_DENSE and not is_sharded else None
-    is_cheap = rows is not None and (size <= _ending.ALWAYS_DENSE or size * work <= _TRIFLE)
+    # With kept curvature, the truncated check is conclusive in far fewer than 2 n evaluations.
+    is_trifle = size * work <= _TRIFLE and not setup.is_warm
+    is_cheap = rows is not None and (size <= _ending.ALWAYS_DENSE or is_trifle)
     has_room = isinstance(maxfev, int) and maxfev >= 2 * size + 2
     # Beside a bound, there may be no point ahead of x to difference with.
     is_forward = (
@@ -266,6 +268,15 @@ def take_scaling(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     return state, _after_product(carry[1], truncated=now)
 
 
+def _kept_inverse(fixed: Fixed, state: State) -> _check_truncated.Inverse | None:
+    """The curvature of a sequence. It may be stale, so a dense check must be able to follow."""
+    (plan, setup), iterate = fixed, state.iterate
+    if not setup.is_warm or iterate.memory is None or plan.rows is None:
+        return None
+    rule, scaling = setup.direction_rule, setup.precondition.at(iterate.x)
+    return lambda r: rule.newton_step(iterate.memory, _vectors.scale(-1, r), scaling)
+
+
 def take_step(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     """Take in a product of its conjugate gradient."""
     (plan, setup), now = fixed, carry[1].truncated
@@ -273,12 +284,13 @@ def take_step(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     state, centre, found = _difference(setup, carry, gradient)
     error = _check_truncated.error(now, plan.gradient_error)
     enough = _verdict.most_to_pass(setup, state.iterate, centre)
-    after = _check_truncated.absorb_step(centre, now, found, error, carry[1].budget, enough)
-    # A soft direction that it has not seen may hide any decrease. So if the whole Hessian can be
-    # formed, an inconclusive truncated check gives way to that.
-    left = _products(plan, setup.limits.nfev - state.iterate.nfev)
-    has_room = plan.rows is not None and plan.rows <= left
-    is_dense = _check_truncated.is_inconclusive(now, after) & has_room
+    kept = _kept_inverse(fixed, state)
+    after = _check_truncated.absorb_step(centre, now, found, error, carry[1].budget, enough, kept)
+    is_dense = carry[1].is_dense
+    if plan.rows is not None:
+        # A soft direction that was not seen may hide any decrease, so the dense check takes over.
+        has_room = plan.rows <= _products(plan, setup.limits.nfev - state.iterate.nfev)
+        is_dense = _check_truncated.is_inconclusive(centre, now, after) & has_room
     return state, _after_product(carry[1], truncated=after, is_dense=is_dense)
 
 
@@ -286,7 +298,8 @@ def draw(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     """Give the truncated check a new vector."""
     (_, setup), (state, check) = fixed, carry
     assert check.truncated is not None
-    truncated = _check_truncated.with_new_vector(_centre(setup, state, check), check.truncated)
+    centre, kept = _centre(setup, state, check), _kept_inverse(fixed, state)
+    truncated = _check_truncated.with_new_vector(centre, check.truncated, kept)
     return state, check._replace(truncated=truncated, next_step=jnp.int32(Step.AIM))
 
 

@@ -5,10 +5,14 @@
    step, and a lower bound on the Newton decrement.
 3. If that is negligible, the same iteration on a pseudo-random right-hand side looks for negative
    curvature. While it meets none, the residual keeps all of its part along any such direction.
+
+In a sequence of solves, the kept curvature may precondition both iterations. That only speeds them:
+what they show is judged by their residuals in the scaled variables.
 """
 
 import enum
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -26,10 +30,13 @@ FEWEST_NEWTON = 3  # Products that the Newton step may take, however short the s
 # A random vector has a part of about 1 along each eigenvector. Once the residual's square is below
 # this, a direction of negative curvature could remain only if its part was under 0.1, by chance.
 _NO_PART_LEFT = 0.01
-# A truncated step may find only one part in trace(H⁻¹) of the Newton decrement. Up to this, a
-# decrement that seems to be rounding still leaves f twelve digits.
-_SOFTEST = 1e4
+# By this factor, the bound on the Newton decrement may exceed the one found. A decrement that seems
+# to be rounding then still leaves f twelve digits.
+_MOST_DOUBT = 1e4
 _LONGEST_STEP = 0.1  # Of an unknown's size. No difference moves it further.
+
+
+Inverse = Callable[[Tree], Tree]  # A vector times an approximation of H⁻¹.
 
 
 class Stage(enum.IntEnum):
@@ -58,7 +65,7 @@ class Products(NamedTuple):
     stiffness: Array  # Σ Hᵢᵢ sᵢ² over the sizes s.
     square: Array  # Of the vector, in the scaled variables.
     residual: Tree
-    rz: Array  # The residual's square in the scaled variables.
+    rz: Array  # The residual times the preconditioned residual.
     newton_step: Tree
     newton_decrement: Array
     inverse_trace: Array  # r·H⁻¹r for the pseudo-random r, which estimates the scaled trace(H⁻¹).
@@ -141,7 +148,13 @@ def absorb_scaling(
 
 
 def absorb_step(
-    centre: Centre, now: Products, found: Difference, error: Array, budget: Budget, enough: Array
+    centre: Centre,
+    now: Products,
+    found: Difference,
+    error: Array,
+    budget: Budget,
+    enough: Array,
+    kept: Inverse | None,
 ) -> Products:
     """One step of conjugate gradient. A decrement above `enough` spares the search for a saddle."""
     is_newton = now.stage == Stage.NEWTON.value
@@ -154,9 +167,8 @@ def absorb_step(
     decrement = now.newton_decrement + jnp.where(is_newton, alpha * now.rz / 2, 0) + 0 * curvature
 
     residual = _vectors.add_scaled(now.residual, -alpha / now.length, found.product)
-    z = jax.tree.map(jnp.multiply, now.inverse_diagonal, residual)
-    rz = _vectors.dot(residual, z).astype(now.rz.dtype)
-    is_solved = jnp.where(is_newton, rz * now.square <= error * decrement, rz <= _NO_PART_LEFT)
+    z, rz, square = _preconditioned(now, residual, kept)
+    is_solved = jnp.where(is_newton, rz * now.square <= error * decrement, square <= _NO_PART_LEFT)
     allowed = jnp.where(is_newton, budget.newton, budget.saddle)
     ends = is_solved | is_flat | (now.count + 1 >= allowed)
     stage = first_that_holds(
@@ -182,11 +194,28 @@ def absorb_step(
     )
 
 
-def is_inconclusive(before: Products, now: Products) -> Array:
-    """Whether this step ended the last stage, with a soft direction neither ruled out nor named."""
+def _preconditioned(now: Products, r: Tree, kept: Inverse | None) -> tuple[Tree, Array, Array]:
+    """The preconditioned residual z, r·z, and the square of r in the scaled variables."""
+    z = jax.tree.map(jnp.multiply, now.inverse_diagonal, r)
+    square = _vectors.dot(r, z).astype(now.rz.dtype)
+    if kept is None:
+        return z, square, square
+    better = kept(r)
+    rz = _vectors.dot(r, better).astype(square.dtype)
+    is_usable = (rz > 0) & (rz < jnp.inf) & (now.stage != Stage.SCALING.value)
+    return *_vectors.where(is_usable, (better, rz), (z, square)), square
+
+
+def is_inconclusive(centre: Centre, before: Products, now: Products) -> Array:
+    """Whether this step ended the last stage, with a soft direction neither ruled out nor named.
+
+    In the scaled variables, g·H⁻¹g is at most trace(H⁻¹) g·g.
+    """
     has_ended = (before.stage == Stage.SADDLE.value) & (now.stage == Stage.DONE.value)
-    may_be_soft = (now.rz > _NO_PART_LEFT) | (now.inverse_trace > _SOFTEST)
-    return has_ended & may_be_soft & ~now.is_flat & (now.lowest_curvature == 0)
+    rr, gg = (_preconditioned(now, v, None)[2] for v in (now.residual, centre.free(centre.g)))
+    is_doubtful = now.inverse_trace * gg / 2 > _MOST_DOUBT * now.newton_decrement
+    has_named_one = now.is_flat | (now.lowest_curvature != 0)
+    return has_ended & ((rr > _NO_PART_LEFT) | is_doubtful) & ~has_named_one
 
 
 def needs_new_vector(now: Products) -> Array:
@@ -194,15 +223,14 @@ def needs_new_vector(now: Products) -> Array:
     return (now.stage == Stage.SCALING.value) | ((now.count == 0) & (now.stage != Stage.DONE.value))
 
 
-def with_new_vector(centre: Centre, now: Products) -> Products:
+def with_new_vector(centre: Centre, now: Products, kept: Inverse | None) -> Products:
     """The state with a pseudo-random vector, or at the first step of a solve."""
     c = now.inverse_diagonal
     drawn = _scaling.probe(centre.x, c, now.stage * SCALINGS + now.count)
     drawn = jax.tree.map(jnp.divide, drawn, c)
     is_newton = now.stage == Stage.NEWTON.value
     residual = centre.free(_vectors.where(is_newton, _vectors.scale(-1, centre.g), drawn))
-    z = jax.tree.map(jnp.multiply, c, residual)
-    rz = _vectors.dot(residual, z).astype(now.rz.dtype)
+    z, rz, _ = _preconditioned(now, residual, kept)
     return now._replace(vector=centre.free(z), residual=residual, rz=rz)
 
 

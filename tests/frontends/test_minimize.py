@@ -147,4 +147,4 @@ def test_switched_off_extras_leave_nothing_behind():
 def test_every_status_has_a_message():
     res = minimize(rosenbrock, ROSENBROCK_START)
     messages = {jaxcg.Result(**vars(res) | {"status": jnp.int32(s)}).message for s in Status}
-    assert len(messages) == len(Status) == 10
+    assert len(messages) == len(Status) == 12

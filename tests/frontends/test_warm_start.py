@@ -103,6 +103,28 @@ def test_a_matrix_that_is_too_small_along_half_its_directions_is_dropped(softer)
     assert warm.nfev <= 1.5 * cold.nfev
 
 
+@pytest.mark.parametrize("n", [17, 90])
+def test_stale_curvature_hides_no_decrease_from_the_check(n):
+    """One or three curvatures change by up to twelve orders, and the minimum moves along them."""
+
+    def fun(x, curvatures, turn, centre):
+        z = turn @ (x - centre)
+        return curvatures @ z**2 / 2 + 1, turn.T @ (curvatures * z)
+
+    for seed in range(16):
+        rng, count = np.random.default_rng(seed), 1 + 2 * (seed % 2)
+        turn, centre = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=n)
+        before, after = np.tile(10 ** rng.uniform(0, 1, n), (2, 1))
+        before[:count] *= 10 ** rng.uniform(0, 8 * (seed % 4 > 1))
+        after[:count] /= 10 ** rng.uniform(4, 11 - 7 * (seed % 4 > 1))
+        moved = centre + turn[:count].T @ rng.normal(size=count)
+        solve = functools.partial(minimize, fun, jac=True, jit=False)
+        last = solve(np.zeros(n), (before, turn, centre), warm_start=True)
+        res = solve(last.x, (after, turn, moved), warm_start=last.state)
+        assert res.success
+        assert res.flat or res.fun - 1 < 1e-11
+
+
 def test_a_saddle_where_the_kept_curvature_knew_a_minimum():
     def fun(x, bend):
         return np.sum(bend * x**2 + x**4), 2 * bend * x + 4 * x**3
