@@ -203,8 +203,9 @@ class _Criteria:
     @property
     def is_minimum(self) -> Array:
         has_arrived = (self.is_converged & ~self.is_saddle) | (self.is_stuck & self.is_close)
-        is_credible = self.is_level | _ending.has_vanished(self.iterate)
-        is_credible |= self.is_stuck & self.has_flattened
+        # A vast fall of f may show only that the start was bad, so the gradient must agree.
+        has_ended = self.is_stuck | _ending.has_vanished(self.iterate)
+        is_credible = self.is_level | (has_ended & self.has_flattened)
         return (has_arrived & is_credible) | (self.began_on_a_floor & ~self.is_saddle)
 
     @property

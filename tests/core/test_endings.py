@@ -87,6 +87,7 @@ def test_a_minimum_at_infinity(solve):
     limit, error = 0.018658, 1e-4 if solve.dtype == "float64" else 0.05
     successes = [res for res in ends if res.success]
     assert all(res.flat and res.fun <= limit * (1 + error) for res in successes)
+    assert np.median([res.nfev for res in ends]) <= 200
     reached = np.median([unrounded(*np.float64(res.x)) for res in ends])
     assert reached == pytest.approx(limit, rel=error)
 
