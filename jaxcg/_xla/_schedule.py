@@ -20,12 +20,18 @@ from jax.custom_batching import custom_vmap
 from jaxcg._core import _advance
 from jaxcg._core._state import Phase, State
 from jaxcg._hessian import _check
-from jaxcg._xla import _kernels
+from jaxcg._xla import _kernels, _reductions
 from jaxcg._xla._kernels import fused
 
 # These stand for the classes of `_frontends._loop`, which this folder does not import.
 Loop = Any
 Run = Any
+
+# The scalar logic reads a hundred arrays with an entry for each lane. If their length is a multiple
+# of 256 they compete for the same few lines of a CPU's cache, and `benchmarks.batch` takes up to
+# twice as long. Spare lanes, which repeat the first ones, prevent that. They cost a copy of all
+# that is batched, so they are added only where a lane holds few numbers.
+_COLLIDING, _SPARE_LANES, _SMALL_LANE = 256, 16, 4096
 
 
 class Parts(NamedTuple):
@@ -125,6 +131,22 @@ def _take(act: Callable[..., Any], fixed: Any, gradient: Any, carry: Any) -> Any
 
 @_scheduled.def_vmap
 def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Run, Any]:
+    """A batch, with a few more lanes for its duration where that makes it faster."""
+    pairs = zip(jax.tree.leaves((loop, run)), jax.tree.leaves(is_batched), strict=True)
+    is_small = sum(leaf.size for leaf, flag in pairs if flag) <= _SMALL_LANE * size
+    is_on_cpu = jax.default_backend() == "cpu" and _reductions.has_one_device()
+    if size % _COLLIDING or not (is_small and is_on_cpu) or loop.callback is not None:
+        return _solve_batch(size, is_batched, loop, run)
+
+    def widen(leaf: Array, flag: bool) -> Array:
+        return jnp.concatenate([leaf, leaf[:_SPARE_LANES]]) if flag else leaf
+
+    loop, run = jax.tree.map(widen, [loop, run], is_batched)
+    run, all_batched = _solve_batch(size + _SPARE_LANES, is_batched, loop, run)
+    return jax.tree.map(lambda leaf: leaf[:size], run), all_batched
+
+
+def _solve_batch(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Run, Any]:
     """A lane that is done stays as it is, so the loop needs no select over its whole carry."""
     axes, run_axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
     all_batched, kind = jax.tree.map(lambda _: True, run), type(loop)

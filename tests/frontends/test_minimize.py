@@ -148,3 +148,19 @@ def test_every_status_has_a_message():
     res = minimize(rosenbrock, ROSENBROCK_START)
     messages = {jaxcg.Result(**vars(res) | {"status": jnp.int32(s)}).message for s in Status}
     assert len(messages) == len(Status) == 12
+
+
+@pytest.mark.parametrize("gtol", [1e-9, None])
+def test_a_batch_that_is_given_spare_lanes(gtol):
+    """Only its data and its bounds are batched, and it lies within another batch."""
+
+    def solve(centre, upper):
+        options = {"bounds": (None, upper), "gtol": gtol, "maxiter": 50, "history": True}
+        return minimize(lambda x: jnp.sum(jnp.cosh(x - centre)), jnp.zeros(3), **options)
+
+    centres = np.random.default_rng(0).normal(size=(2, 256, 3))
+    upper = np.linspace(0.1, 2, 256)
+    res = jax.vmap(jax.vmap(solve), (0, None))(centres, upper)
+    assert res.success.all()
+    assert res.history.fun.shape == (2, 256, 51)
+    np.testing.assert_allclose(res.x, np.minimum(centres, upper[None, :, None]), atol=1e-7)
