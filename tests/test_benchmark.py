@@ -56,7 +56,7 @@ def test_problems_of_one_shape_share_a_program_and_keep_their_rows():
         return -g_new
 
     broken = problems.Problem("broken", lambda x: float(x[0]), np.ones(6))
-    run([steepest], ["raydan1"], 6)  # The first solve of a process also tests the compiler.
+    run([steepest], ["raydan1", broken], 6)  # The first run also compiles small helpers.
     with compilations() as compiled:
         *rows, failed = run([steepest], ["raydan1", "diagonal2", "hager", broken], 6)
     assert len(compiled) == 2  # The solver, and the check of its answers.
