@@ -233,7 +233,8 @@ def _difference(setup: Setup, carry: Carry, gradient: Tree) -> tuple[State, Cent
     # Beside a bound the two probes do not straddle x, so comparing them with it shows nothing.
     is_centred, zero = setup.space.shift_for(iterate.x, h)[1], jnp.zeros_like(iterate.f)
     unmeasured = found._replace(asymmetry=zero, truncation=zero)
-    return state, centre, _vectors.where(is_centred, found, unmeasured)
+    is_measured = is_centred | ~jnp.isfinite(found.curvature)  # That much shows anywhere.
+    return state, centre, _vectors.where(is_measured, found, unmeasured)
 
 
 def _after_product(check: Check, **taken: Any) -> Check:

@@ -128,6 +128,10 @@ def _better_length(
     shorter = rows.length * jnp.where(
         is_enough, 1, _check_model.shortening(found.truncation, rounding, 2)
     )
+    # A step that left the domain of f has most likely reached 0, where logarithms and roots end.
+    has_reached_zero = ~jnp.isfinite(found.curvature) & (2 * rows.length >= unknown.magnitude)
+    own = jnp.where(has_reached_zero & (unknown.magnitude > 0), share * unknown.magnitude, jnp.inf)
+    shorter = jnp.minimum(shorter, own)
 
     # Minuit's step is a share of the width √(|f|/Hᵢᵢ), and one that is far shorter may be lost in
     # rounding. A constant in f would mislead it, so the width is taken to be at most 1. But where a
