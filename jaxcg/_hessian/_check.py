@@ -291,7 +291,9 @@ def take_step(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     if plan.rows is not None:
         # A soft direction that was not seen may hide any decrease, so the dense check takes over.
         has_room = plan.rows <= _products(plan, setup.limits.nfev - state.iterate.nfev)
-        is_dense = _check_truncated.is_inconclusive(centre, now, after) & has_room
+        model = _check_truncated.model(after)
+        is_level = _verdict.is_level(setup, state, carry[1].verdict, centre, model)
+        is_dense = _check_truncated.is_inconclusive(centre, now, after, is_level) & has_room
     return state, _after_product(carry[1], truncated=after, is_dense=is_dense)
 
 

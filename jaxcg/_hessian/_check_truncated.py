@@ -206,16 +206,17 @@ def _preconditioned(now: Products, r: Tree, kept: Inverse | None) -> tuple[Tree,
     return *_vectors.where(is_usable, (better, rz), (z, square)), square
 
 
-def is_inconclusive(centre: Centre, before: Products, now: Products) -> Array:
+def is_inconclusive(centre: Centre, before: Products, now: Products, is_level: Array) -> Array:
     """Whether this step ended the last stage, with a soft direction neither ruled out nor named.
 
-    In the scaled variables, g·H⁻¹g is at most trace(H⁻¹) g·g.
+    In the scaled variables, g·H⁻¹g is at most trace(H⁻¹) g·g. Where f is not level, only the whole
+    Hessian can tell a minimum from a narrow valley.
     """
     has_ended = (before.stage == Stage.SADDLE.value) & (now.stage == Stage.DONE.value)
     rr, gg = (_preconditioned(now, v, None)[2] for v in (now.residual, centre.free(centre.g)))
     is_doubtful = now.inverse_trace * gg / 2 > _MOST_DOUBT * now.newton_decrement
     has_named_one = now.is_flat | (now.lowest_curvature != 0)
-    return has_ended & ((rr > _NO_PART_LEFT) | is_doubtful) & ~has_named_one
+    return has_ended & ((rr > _NO_PART_LEFT) | is_doubtful | ~is_level) & ~has_named_one
 
 
 def needs_new_vector(now: Products) -> Array:

@@ -227,6 +227,14 @@ class _Criteria:
         return has_run_off & is_steep
 
 
+def is_level(
+    setup: Setup, state: State, last: Verdict, centre: Centre, model: QuadraticModel
+) -> Array:
+    """Whether a success by this model could be given without the warning of `flat`."""
+    unused = jnp.zeros_like(centre.f)  # The solver's own prediction takes no part in it.
+    return _Criteria(setup, state.iterate, centre, model, unused, last, state.report).is_level
+
+
 def judge(
     setup: Setup,
     state: State,
