@@ -41,7 +41,7 @@ class HostSolver:
 
     def __init__(self, setup: Setup, x0: Tree, start: _compat.Start, packing: Packing) -> None:
         arguments = jax.tree.map(to_numpy, (setup, x0, start, packing))
-        begun = _programs.on_host(_compat.begin, *arguments)(*arguments)
+        begun = _on_host(_compat.begin, *arguments)
         # Copies, which are ours to change.
         self.setup, state, self.kept = jax.tree.map(to_numpy, begun)
         self._is_to_take_over = start.is_in_sequence(setup)
@@ -182,7 +182,7 @@ def solve(
 
     ending = solver.setup, solver.state, solver.gradient, solver.kept.past, solver.first_gradient
     result = dataclasses.replace(
-        _programs.on_host(_results.summarise, *ending)(*ending),
+        _on_host(_results.summarise, *ending),
         fun=latest.value,
         jac=latest.grad,
         nfev=record.calls,

@@ -20,7 +20,7 @@ from jax.custom_batching import custom_vmap
 from jaxcg._core import _advance
 from jaxcg._core._state import Phase, State
 from jaxcg._hessian import _check
-from jaxcg._xla import _kernels, _reductions
+from jaxcg._xla import _kernels
 from jaxcg._xla._kernels import fused
 
 # These stand for the classes of `_frontends._loop`, which this folder does not import.
@@ -134,8 +134,11 @@ def _batched(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tuple[Ru
     """A batch, with a few more lanes for its duration where that makes it faster."""
     pairs = zip(jax.tree.leaves((loop, run)), jax.tree.leaves(is_batched), strict=True)
     is_small = sum(leaf.size for leaf, flag in pairs if flag) <= _SMALL_LANE * size
-    is_on_cpu = jax.default_backend() == "cpu" and _reductions.has_one_device()
-    if size % _COLLIDING or not (is_small and is_on_cpu) or loop.callback is not None:
+    if (
+        size % _COLLIDING
+        or not (is_small and _kernels.is_on_one_cpu())
+        or loop.callback is not None
+    ):
         return _solve_batch(size, is_batched, loop, run)
 
     def widen(leaf: Array, flag: bool) -> Array:
