@@ -47,7 +47,7 @@ def resume(
     iterate = iterate._replace(x=setup.space.nearest(iterate.x))
     search = _search.begin(_step.line(setup, iterate), 0, _step.first_breakpoint(setup, iterate))
     report = Report(value, initial_norm, initial_norm, is_evaluated=jnp.bool_(False))
-    trigger = _ending.first_trigger(iterate.f) if setup.ends_by_curvature else None
+    trigger = _ending.first_trigger(iterate) if setup.ends_by_curvature else None
     return State(iterate, search, report, phase, jnp.int32(Status.MAX_ITERATIONS), trigger)
 
 

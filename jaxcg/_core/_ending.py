@@ -54,6 +54,11 @@ def has_vanished(iterate: Iteration) -> Array:
     return abs(iterate.f) <= DIGITS * fall(iterate)
 
 
+def is_zero_beside(iterate: Iteration, terms: Array | float) -> Array:
+    """Whether f is no more than the eighth digit of x would add to it, where Σ Hᵢᵢxᵢ² = `terms`."""
+    return abs(iterate.f) <= _SETTLED**2 * jnp.minimum(fall(iterate), terms)
+
+
 def is_far_below(setup: Setup, iterate: Iteration) -> Array:
     """Whether the fall of f dwarfs its start, as on the way to −∞."""
     return setup.eps**0.5 * fall(iterate) > abs(iterate.progress.start_value)
@@ -72,10 +77,10 @@ def zero_share(setup: Setup) -> float:
     return max(DIGITS, setup.eps**1.25)
 
 
-def first_trigger(like: Array) -> Trigger:
+def first_trigger(iterate: Iteration) -> Trigger:
     """The record before any check."""
-    zero = jnp.zeros_like(like)
-    return Trigger(zero, zero + jnp.inf, jnp.int32(0), jnp.bool_(False), jnp.bool_(True))
+    zero, deadline = jnp.zeros_like(iterate.f), 2 * (iterate.nfev + MOST_DENSE)
+    return Trigger(zero, zero + jnp.inf, jnp.int32(0), deadline, jnp.bool_(False), jnp.bool_(True))
 
 
 def after_search(setup: Setup, trigger: Trigger, iterate: Iteration, search: Search) -> Trigger:
@@ -87,7 +92,7 @@ def after_search(setup: Setup, trigger: Trigger, iterate: Iteration, search: Sea
 
 def negligible_in_search(setup: Setup, iterate: Iteration, sensitivity: Array) -> Array:
     """A decrease for which a search should spend no more trials."""
-    return setup.eps * (_height(setup, iterate) + FEW_ROUNDINGS * sensitivity)
+    return setup.eps * (height(setup, iterate) + FEW_ROUNDINGS * sensitivity)
 
 
 def is_due(
@@ -101,7 +106,7 @@ def is_due(
     # Estimate the remaining decrease as the predicted decrease × (nit + 1).
     predicted, steps = predicted_decrease(iterate), (iterate.nit + 1).astype(f.dtype)
     remaining = predicted * steps
-    has_stalled = predicted <= eps * (_height(setup, iterate) / steps + sensitivity)
+    has_stalled = predicted <= eps * (height(setup, iterate) / steps + sensitivity)
     has_stalled |= has_failed | (trigger.latest_noise > 0)
     # Far down a trough, searches go on finding lucky values after rounding x has swamped f.
     has_stalled |= is_far_below(setup, iterate) & (eps**0.5 * sensitivity > abs(f))
@@ -116,7 +121,11 @@ def is_due(
     # descent goes on to rounding instead, so that x is as accurate whichever is made.
     unwanted = 0 if ALWAYS_DENSE < unknowns <= MOST_DENSE else unwanted_decrease(iterate)
     is_near = (expected <= unwanted) | (has_vanished(iterate) & is_still)
+    is_near |= (unknowns <= ALWAYS_DENSE) & (
+        remaining <= FEW_ROUNDINGS * eps * height(setup, iterate)
+    )
     is_near &= remaining <= trigger.threshold
+    is_near |= is_zero_beside(iterate, jnp.inf) & (iterate.nfev >= trigger.deadline)
 
     # A start where f is level, or 0, to half of its digits may be the answer of an earlier solve.
     is_level = (sensitivity <= eps**0.5 * abs(f)) | ((f > 0) & (f <= eps**0.5 * sensitivity))
@@ -128,7 +137,7 @@ def is_due(
     return (is_wanted | progress.has_given_up) & can_help & trigger.is_enabled & ~trigger.has_passed
 
 
-def _height(setup: Setup, iterate: Iteration) -> Array:
+def height(setup: Setup, iterate: Iteration) -> Array:
     """|f|, or its fall if that is smaller and yet more than rounding."""
     size, fallen = abs(iterate.f), fall(iterate)
     return jnp.where(fallen > FEW_ROUNDINGS * setup.eps * size, jnp.minimum(size, fallen), size)

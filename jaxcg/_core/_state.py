@@ -143,6 +143,7 @@ class Trigger(NamedTuple):
     latest_noise: Array  # In f, as measured by the last search if it accepted no trial; else 0.
     threshold: Array  # After a check in vain, the decrease must first come down to this.
     earliest: Array  # And the count of evaluations must reach this.
+    deadline: Array  # If f seems to be zero, a check is made at this count.
     has_passed: Array  # A check has, and the solve ends after the search along its Newton step.
     is_enabled: Array  # Whether `maxfev` has room for any check.
 

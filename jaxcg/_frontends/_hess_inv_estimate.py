@@ -195,23 +195,12 @@ class SecantPairs:
         return kept[:, 0], kept[:, 1]
 
 
-def inverse_hessian(pairs: SecantPairs, hessian: np.ndarray | None, is_free: np.ndarray) -> Any:
-    """The inverse of the Hessian if that is known and positive definite, or else BFGS's estimate.
+def inverse_hessian(pairs: SecantPairs, inverse: np.ndarray | None, is_free: np.ndarray) -> Any:
+    """The inverse of the Hessian if that is known, or else BFGS's estimate.
 
     Both are over the free unknowns, with zeros for the active ones, as in `covariance`.
     """
-    if hessian is not None and (inverse := _inverted(hessian, is_free)) is not None:
+    if inverse is not None and np.isfinite(inverse).all():
         return inverse.view(InverseHessian)
     estimate = InverseHessianProduct(*pairs.within(is_free), is_free)
     return estimate if is_free.size > _MAX_STORED_SIZE else estimate.todense().view(InverseHessian)
-
-
-def _inverted(hessian: np.ndarray, is_free: np.ndarray) -> np.ndarray | None:
-    """The inverse of the block of free unknowns, or None if that is not positive definite."""
-    block, inverse = np.ix_(is_free, is_free), np.zeros_like(hessian)
-    try:
-        root = np.linalg.inv(np.linalg.cholesky((hessian + hessian.T)[block] / 2))
-    except np.linalg.LinAlgError:
-        return None
-    inverse[block] = root.T @ root
-    return inverse if np.isfinite(inverse).all() else None

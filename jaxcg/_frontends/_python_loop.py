@@ -21,7 +21,7 @@ from jaxcg._core._status import Status
 from jaxcg._core._vectors import Tree
 from jaxcg._frontends._progress import Bar
 from jaxcg._frontends._watching import Watcher
-from jaxcg._hessian import _check
+from jaxcg._hessian import _check, _check_dense
 from jaxcg._results import Iterate, Outputs, Result
 from jaxcg._xla import _programs
 from jaxcg._xla._numpy import to_numpy
@@ -125,11 +125,14 @@ class HostCheck:
             if _check.is_due(step, carry):
                 carry = _on_host(act, fixed, carry, self._solver.gradient)
                 if step == _check.Step.OPEN and (hessian := self._given_hessian()) is not None:
-                    carry = _on_host(_check.with_hessian, fixed, carry, hessian)
+                    for _ in hessian:
+                        carry = _on_host(_check.take_given_row, fixed, carry, hessian)
                 if step == _check.Step.CLOSE:
                     state, check = carry
-                    found = check.dense.matrix / state.iterate.f_scale if check.is_dense else None
-                    self._objective.last_hessian = found
+                    found = _check_dense.inverse(check.dense) if check.is_dense else None
+                    self._objective.last_inverse = (
+                        found if found is None else found * state.iterate.f_scale
+                    )
         self._solver.take(carry[0])
         self._check = carry[1]
 

@@ -181,12 +181,12 @@ def _as_scipy(
     passed = tests.passed if status == Status.CALLBACK else None
     success = bool(result.success or passed)
     is_checked = result.success and not result.flat and np.isrealobj(result.x)
-    hessian = objective.last_hessian if is_checked else None
+    inverse = objective.last_inverse if is_checked else None
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),
         jac=result.jac,
-        hess_inv=inverse_hessian(tests.pairs, hessian, _is_free(result, box)),
+        hess_inv=inverse_hessian(tests.pairs, inverse, _is_free(result, box)),
         nit=int(result.nit),
         nfev=int(result.nfev),
         njev=objective.gradients,

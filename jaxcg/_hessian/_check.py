@@ -25,6 +25,7 @@ from jaxcg._core._vectors import Tree
 from jaxcg._hessian import _check_dense, _check_model, _check_truncated, _verdict
 from jaxcg._hessian._check_model import Centre, Difference, Side
 from jaxcg._hessian._check_truncated import Budget, Stage
+from jaxcg._hessian._scaling import from_row, to_row
 from jaxcg._hessian._verdict import Verdict
 
 _TRIFLE = 1e6  # Numbers computed in all the products: about a millisecond.
@@ -94,15 +95,13 @@ class Check(NamedTuple):
     """A check under way, and what the last one found."""
 
     next_step: Array
-    dense: _check_dense.Rows | None
+    dense: _check_dense.Basis | None
     truncated: _check_truncated.Products | None
     is_dense: Array
     budget: Budget
     allowance: Array  # The evaluations that this call began with.
-    predicted: Array  # The decrease along the solver's direction, which the probes overwrite.
     opened_at: Array  # The count of evaluations before this check.
-    largest: Array  # See `Centre`.
-    noise: Array
+    scales: tuple[Array, Array, Array]  # The `largest`, `sensitivity` and `noise` of `Centre`.
     ahead: Side | None  # The first side of a central difference,
     has_ahead: Array  # once it has been evaluated.
     verdict: Verdict
@@ -123,10 +122,8 @@ def start(plan: Plan, setup: Setup, state: State) -> Carry:
         is_dense=no,
         budget=Budget(count, count),
         allowance=allowance,
-        predicted=zero,
         opened_at=count,
-        largest=zero,
-        noise=zero,
+        scales=(zero, zero, zero),
         ahead=Side(zero, _vectors.zeros_like(x)) if plan.sides == 2 else None,
         has_ahead=no,
         verdict=_verdict.before_any(state.iterate),
@@ -144,23 +141,22 @@ def _products(plan: Plan, evaluations: Array) -> Array:
 def _centre(setup: Setup, state: State, check: Check) -> Centre:
     iterate = state.iterate
     assert state.trigger is not None
-    noises = check.noise, jnp.minimum(state.trigger.latest_noise, check.noise)
-    return Centre(
-        iterate.x, iterate.f, iterate.g, setup.origin, check.largest, *noises, setup.space
-    )
+    latest_noise = jnp.minimum(state.trigger.latest_noise, check.scales[-1])
+    x, f, g = iterate.x, iterate.f, iterate.g
+    return Centre(x, f, g, setup.origin, *check.scales, latest_noise, setup.space)
 
 
 def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     """Choose the kind of check. If this call has no room left for it, the next will have."""
     (plan, setup), (state, check) = fixed, carry
-    iterate, limits = state.iterate, setup.limits
+    iterate, limits, x, g = state.iterate, setup.limits, state.iterate.x, state.iterate.g
     assert state.trigger is not None
-    largest = jnp.maximum(*_vectors.max_norms(iterate.x, setup.origin)).astype(iterate.f.dtype)
-    centre = _centre(setup, state, check)._replace(largest=jnp.where(largest > 0, largest, 1))
-    noise = _ending.hidden_change(
-        setup, iterate, state.trigger, _verdict.sensitivity(centre, iterate.x)
-    )
-    centre = centre._replace(noise=noise)
+    largest = jnp.maximum(*_vectors.max_norms(x, setup.origin)).astype(iterate.f.dtype)
+    terms = jax.tree.map(lambda g, x: abs(g * x), setup.space.free(x, g, g), x)
+    sensitivity = _vectors.sums(terms)[0].astype(largest.dtype)
+    noise = _ending.hidden_change(setup, iterate, state.trigger, sensitivity)
+    check = check._replace(scales=(jnp.where(largest > 0, largest, 1), sensitivity, noise))
+    centre = _centre(setup, state, check)
 
     # A call's first two evaluations may be needed to resume. The rest bound the size of any check.
     most, left = _products(plan, check.allowance - 2), _products(plan, limits.nfev - iterate.nfev)
@@ -178,16 +174,9 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
 
     saddle = jnp.maximum(saddle + earned, (plan.rows or 0) // _BEFORE_DENSE)
     saddle = jnp.clip(left - _check_truncated.SCALINGS - newton, 0, saddle)
-    check = check._replace(
-        is_dense=is_dense,
-        budget=Budget(newton, saddle),
-        predicted=_ending.predicted_decrease(iterate),
-        opened_at=iterate.nfev,
-        largest=centre.largest,
-        noise=noise,
-    )
+    check = check._replace(is_dense=is_dense, budget=Budget(newton, saddle), opened_at=iterate.nfev)
     if check.dense is not None:
-        check = check._replace(dense=_check_dense.begin(centre, check.dense, plan.gradient_error))
+        check = check._replace(dense=_check_dense.begin(centre, plan.gradient_error))
     if check.truncated is not None:
         share = plan.gradient_error ** (1 / (plan.sides + 1))
         check = check._replace(truncated=_check_truncated.begin(centre, share))
@@ -200,7 +189,7 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
 def _step_for_next_product(check: Check) -> Array:
     cases: list[tuple[Array, int | Array]] = []
     if check.dense is not None:
-        is_done = check.dense.number == len(check.dense.matrix)
+        is_done = check.dense.number == len(check.dense.directions)
         cases.append((check.is_dense, jnp.where(is_done, Step.CLOSE.value, Step.AIM.value)))
     if check.truncated is not None:
         cases.append((check.truncated.stage == Stage.DONE.value, Step.CLOSE))
@@ -255,7 +244,7 @@ def take_row(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     assert rows is not None
     state, centre, found = _difference(setup, carry, gradient)
     left = _products(plan, setup.limits.nfev - state.iterate.nfev)
-    may_retry = left >= len(rows.matrix) - rows.number
+    may_retry = left >= len(rows.directions) - rows.number
     rows = _check_dense.absorb(centre, rows, found, plan.gradient_error, may_retry)
     return state, _after_product(carry[1], dense=rows)
 
@@ -287,14 +276,7 @@ def take_step(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     enough = _verdict.most_to_pass(setup, state.iterate, centre)
     kept = _kept_inverse(fixed, state)
     after = _check_truncated.absorb_step(centre, now, found, error, carry[1].budget, enough, kept)
-    is_dense = carry[1].is_dense
-    if plan.rows is not None:
-        # A soft direction that was not seen may hide any decrease, so the dense check takes over.
-        has_room = plan.rows <= _products(plan, setup.limits.nfev - state.iterate.nfev)
-        model = _check_truncated.model(after)
-        is_level = _verdict.is_level(setup, state, carry[1].verdict, centre, model)
-        is_dense = _check_truncated.is_inconclusive(centre, now, after, is_level) & has_room
-    return state, _after_product(carry[1], truncated=after, is_dense=is_dense)
+    return state, _after_product(carry[1], truncated=after)
 
 
 def draw(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
@@ -312,6 +294,10 @@ def aim(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     if check.truncated is not None:
         truncated = _check_truncated.with_length(_centre(setup, state, check), check.truncated)
         check = check._replace(truncated=truncated)
+    if check.dense is not None:
+        check = check._replace(
+            dense=_check_dense.with_length(_centre(setup, state, check), check.dense)
+        )
     iterate, h = state.iterate, _half_step(setup, state, check)
     d = _vectors.scale(jnp.where(check.has_ahead, -1, 1), h)
     if (shift := setup.space.shift_for(iterate.x, h)[0]) is not None:
@@ -342,30 +328,35 @@ def close(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     (plan, setup), (state, check) = fixed, carry
     centre, models = _centre(setup, state, check), []
     if check.dense is not None:
-        models.append(_check_dense.model(centre, check.dense.matrix, plan.gradient_error))
+        models.append(_check_dense.model(centre, check.dense))
     if check.truncated is not None:
-        models.append(_check_truncated.model(check.truncated))
+        models.append(_check_truncated.model(centre, check.truncated))
     model = _vectors.where(check.is_dense, models[0], models[-1])
-    state, verdict = _verdict.judge(
-        setup,
-        state,
-        check.verdict,
-        centre,
-        model,
-        check.predicted,
-        state.iterate.nfev - check.opened_at,
-    )
-    return state, check._replace(verdict=verdict, next_step=jnp.int32(Step.OPEN))
+    found = _verdict.criteria(setup, state, check.verdict, centre, model)
+    cost = state.iterate.nfev - check.opened_at
+    judged, verdict = _verdict.judge(setup, state, check.verdict, centre, model, found, cost)
+    closed = judged, check._replace(verdict=verdict, next_step=jnp.int32(Step.OPEN))
+    if plan.rows is None or check.truncated is None:
+        return closed
+    # A soft direction that was not seen may hide any decrease, so the dense check takes over.
+    has_room = plan.rows <= _products(plan, setup.limits.nfev - state.iterate.nfev)
+    is_in_doubt = _check_truncated.is_inconclusive(centre, check.truncated, found.is_level)
+    reopened = state, check._replace(is_dense=jnp.bool_(True), next_step=jnp.int32(Step.AIM))
+    return _vectors.where(~check.is_dense & is_in_doubt & has_room, reopened, closed)
 
 
-def with_hessian(fixed: Fixed, carry: Carry, hessian: Array) -> Carry:
-    """Take the user's Hessian, in the units of f, in place of all the probes of an open check."""
-    (_, setup), (state, check) = fixed, carry
+def take_given_row(fixed: Fixed, carry: Carry, hessian: Array) -> Carry:
+    """Take a product with the user's Hessian, in the units of f, in place of the dense check's."""
+    (plan, setup), (state, check) = fixed, carry
     assert check.dense is not None
-    matrix = _check_dense.free_part(_centre(setup, state, check), hessian * state.iterate.f_scale)
-    check = check._replace(dense=check.dense._replace(matrix=matrix), is_dense=jnp.bool_(True))
+    centre, no = _centre(setup, state, check), jnp.bool_(False)
+    basis = _check_dense.with_length(centre, check.dense)
+    h, zero = _check_dense.step(centre, basis), jnp.zeros_like(centre.f)
+    product = centre.free(from_row(state.iterate.f_scale * hessian @ to_row(h), h))
+    found = Difference(product, _vectors.dot(h, product).astype(zero.dtype), zero, zero)
+    basis = _check_dense.absorb(centre, basis, found, plan.gradient_error, may_retry=no)
     state = state._replace(phase=jnp.int32(Phase.CHECK))  # Even if `maxfev` had no room for probes.
-    return state, check._replace(next_step=jnp.int32(Step.CLOSE))
+    return state, _after_product(check, dense=basis, is_dense=~no)
 
 
 def is_due(step: Step, carry: Carry) -> Array:

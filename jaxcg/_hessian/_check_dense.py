@@ -1,7 +1,11 @@
-"""The whole Hessian by central differences, one row for each unknown, and the model that it gives.
+"""The whole Hessian H, from n directions that are made conjugate as they are probed.
 
-A row's first step is a share of its unknown's size. That says nothing of a date or a wavelength, or
-of an unknown that is near 0 by chance, so the row is taken again if the step proves wrong.
+This is the factorisation H = L D Lᵀ, but each pivot h·Hh is measured by a difference along its own
+direction h, and not left over from subtracting entries of H. An error in conjugacy changes it only
+to second order, so a valley is resolved that is far narrower than the error of one difference.
+
+A first step moves no unknown by more than a share of its size. That says nothing of a date or a
+wavelength, or of an unknown that is near 0 by chance, so a step that proves wrong is taken again.
 """
 
 from typing import NamedTuple
@@ -11,9 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._core import _vectors
+from jaxcg._core._geometry import Curved
 from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
-from jaxcg._hessian import _check_model, _scaling
+from jaxcg._hessian import _check_model
 from jaxcg._hessian._check_model import Centre, Difference, QuadraticModel
+from jaxcg._hessian._scaling import from_row, to_row
 from jaxcg._xla import _reductions
 
 _MOST_RETRIES = 3  # Each cuts the exponent of a step's error to a third.
@@ -21,173 +27,257 @@ _UNRESOLVED = 1 / 4  # Where the two sides disagree by this much, a difference i
 _IN_NOISE = 0.03  # The longest step, as a share of a size. Its truncation error is about 0.1%.
 
 
-class Unknown(NamedTuple):
-    """What bears on the step of one unknown."""
+class Pivot(NamedTuple):
+    """One try of a direction v, by the step h = length × v."""
 
-    magnitude: Array
-    size: Array
-    slope: Array  # |gᵢ|
-    widest: Array  # The longest step that fits within its bounds; 0 if it cannot move.
+    length: Array
+    product: Array  # H h
+    curvature: Array  # h·Hh
+    spread: Array  # The larger size of that curvature on the two sides.
+    truncation: Array
+    is_resolved: Array
 
 
-class Rows(NamedTuple):
-    """The Hessian so far."""
+class Basis(NamedTuple):
+    """The factorisation so far. Vectors are rows, as `to_row` gives them."""
 
-    matrix: Array
-    unknowns: Array  # An `Unknown` in each row.
-    number: Array  # Of the row that is being taken.
-    length: Array  # Its step.
+    # Those before `number` have been probed, and scaled to a curvature of ±1, so that in the end
+    # H⁻¹ = Σ v vᵀ. The others are conjugate to those.
+    directions: Array
+    diagonal: Array  # The part of Hᵢᵢ that the pivots so far account for.
+    widths: Array  # How far a first try may move each unknown.
+    newton_step: Array
+    newton_decrement: Array
+    weakest: Array  # This and `is_flat` are those of `QuadraticModel`.
+    weakest_number: Array
+    is_flat: Array
+    number: Array
+    length: Array  # Of the next try,
+    longest: Array  # and the most that bounds allow.
     retries: Array
-    last_truncation: Array  # Of the row's last try, if that was longer; else inf.
-
-    def unknown(self, number: Array) -> Unknown:
-        """The unknown of this row, or of the last."""
-        row = lax.dynamic_index_in_dim(self.unknowns, number, keepdims=False)
-        return Unknown(*(row[k] for k in range(len(row))))
+    earlier: Pivot  # The last try of this direction.
 
 
-def empty(x: Tree, like: Array) -> Rows:
-    """Room for the Hessian."""
-    size, count = _vectors.real_size(x), jnp.int32(0)
-    matrix, unknowns = (jnp.zeros((size, k), like.dtype) for k in (size, len(Unknown._fields)))
-    return Rows(matrix, unknowns, count, jnp.ones_like(like), count, jnp.full_like(like, jnp.inf))
+def empty(x: Tree, like: Array) -> Basis:
+    """Room for the factorisation."""
+    size, zero, count = _vectors.real_size(x), jnp.zeros_like(like), jnp.int32(0)
+    row, matrix = jnp.zeros(size, like.dtype), jnp.zeros((size, size), like.dtype)
+    no = jnp.bool_(False)
+    tried = Pivot(zero, row, zero, zero, zero, no)
+    return Basis(matrix, row, row, row, zero, zero + 1, count, no, count, zero, zero, count, tried)
 
 
-def begin(centre: Centre, rows: Rows, gradient_error: float) -> Rows:
-    """The state at the first try of the first row."""
-    space, unlimited = centre.space, _vectors.scale(jnp.inf, _scaling.ones(centre.x))
-    widest = space.inactive(centre.x, centre.g, space.widths(unlimited, 1))
-    sizes, widest = (_vectors.spread_over(real, centre.x) for real in (centre.sizes, widest))
-    columns = map(_scaling.to_row, (centre.x, sizes, centre.free(centre.g), widest))
-    rows = rows._replace(unknowns=abs(jnp.stack([*columns], 1)).astype(centre.f.dtype))
-    return _at_row(centre, rows, jnp.int32(0), gradient_error)
+def _row(centre: Centre, sizes: Tree) -> Array:
+    return abs(to_row(_vectors.spread_over(sizes, centre.x))).astype(centre.f.dtype)
 
 
-def _at_row(centre: Centre, rows: Rows, number: Array, gradient_error: float) -> Rows:
-    """The first step balances truncation against rounding, if f curves over the unknown's size."""
-    unknown = rows.unknown(number)
-    length = _usable(centre, unknown, gradient_error ** (1 / 3) * unknown.size)
-    never = jnp.full_like(length, jnp.inf)
-    return rows._replace(number=number, length=length, retries=jnp.int32(0), last_truncation=never)
+def begin(centre: Centre, gradient_error: float) -> Basis:
+    """The state before the first probe, which balances truncation against rounding."""
+    blank = empty(centre.x, centre.f)
+    widths, axes = (
+        gradient_error ** (1 / 3) * _row(centre, centre.sizes),
+        jnp.eye(blank.widths.size),
+    )
+    axes = jax.vmap(lambda row: to_row(centre.free(from_row(row, centre.x))))(axes)
+    axes = axes.astype(widths.dtype)
+    if not isinstance(centre.space, Curved):
+        return blank._replace(directions=axes * widths[None, :], widths=widths)
+    # Projected axes are not independent. These eigenvectors span the tangent space, and the weights
+    # keep them from mixing unknowns that the projection leaves apart.
+    weights = jnp.arange(1, len(axes) + 1, dtype=axes.dtype)[None, :]
+    values, columns = jnp.linalg.eigh(jnp.matmul(axes * weights, axes, precision="highest"))
+    axes = columns.T / jnp.max(abs(columns.T) / widths[None, :], 1, keepdims=True)
+    return blank._replace(directions=jnp.where(values[:, None] > 1 / 2, axes, 0), widths=widths)
 
 
-def _usable(centre: Centre, unknown: Unknown, length: Array) -> Array:
-    """The nearest step that fits, and that is added to the unknown with no rounding."""
-    length = jnp.where(unknown.widest > 0, jnp.minimum(length, unknown.widest), length)
-    least = _vectors.epsilon(centre.x) * unknown.magnitude
-    return jnp.maximum((unknown.magnitude + length) - unknown.magnitude, least)
+def _direction(basis: Basis) -> Array:
+    return lax.dynamic_index_in_dim(basis.directions, basis.number, keepdims=False)
 
 
-def step(centre: Centre, rows: Rows) -> Tree:
+def with_length(centre: Centre, basis: Basis) -> Basis:
+    """The state with the length of the next difference; 0 if there is no such direction."""
+    v, unlimited = _direction(basis), jax.tree.map(lambda size: size * jnp.inf, centre.sizes)
+    room = _row(centre, centre.space.widths(unlimited, 1))
+    first, longest = (1 / norm for norm in _vectors.max_norms(v / basis.widths, v / room))
+    length = jnp.minimum(jnp.where(basis.retries == 0, first, basis.length), longest)
+    return basis._replace(length=jnp.where(length < jnp.inf, length, 0), longest=longest)
+
+
+def step(centre: Centre, basis: Basis) -> Tree:
     """The h of the next difference."""
-    return _vectors.scale(rows.length, centre.free(_scaling.basis_vector(centre.x, rows.number)))
+    return from_row(jnp.where(basis.length > 0, basis.length * _direction(basis), 0), centre.x)
+
+
+class _Measures(NamedTuple):
+    """Of a direction v. All but the first two are multiples of it."""
+
+    slope: Array  # g·v
+    coupled: Array  # Σ Hᵢᵢvᵢ², without v's own curvature.
+    to_width: Array  # About that of a first try.
+    to_origin: Array  # As large as x is along v.
+    grain: Array  # That times eps: the rounding of x.
+    to_size: Array  # Changes x by its generous size.
+    to_one: Array  # Changes x by 1.
+
+
+def _measure(centre: Centre, basis: Basis) -> _Measures:
+    v, x, g = _direction(basis), *(to_row(a) for a in (centre.x, centre.free(centre.g)))
+    share = v / basis.widths
+    slope, coupled, weight, offset, relative, absolute = _vectors.sums(
+        g.astype(v.dtype) * v,
+        basis.diagonal * v * v,
+        share**2,
+        abs(share * x.astype(v.dtype) / basis.widths),
+        (v / _row(centre, centre.generous_sizes)) ** 2,
+        abs(v),
+    )
+    to_origin, eps = offset / weight, _vectors.epsilon(centre.x)
+    return _Measures(
+        slope,
+        coupled,
+        jnp.sqrt(1 / weight),
+        to_origin,
+        eps * to_origin,
+        jnp.sqrt(1 / relative),
+        1 / absolute,
+    )
 
 
 def absorb(
-    centre: Centre, rows: Rows, found: Difference, gradient_error: float, may_retry: Array
-) -> Rows:
-    """Store the row, and go on to the next or take it again."""
+    centre: Centre, basis: Basis, found: Difference, gradient_error: float, may_retry: Array
+) -> Basis:
+    """Take in a difference, and go on to the next direction or try this one again."""
+    of_v, earlier, share = _measure(centre, basis), basis.earlier, gradient_error ** (1 / 3)
+    is_retry = basis.retries > 0
+    was_shortened = is_retry & (basis.length < earlier.length)
+    # An error that stays large at every step is that of a kink, or of a curvature that tends to 0.
+    is_resolved = (found.asymmetry <= _UNRESOLVED) & ~(
+        was_shortened & (found.truncation > _UNRESOLVED**2)
+    )
+    latest = Pivot(
+        length=basis.length,
+        product=to_row(found.product).astype(basis.length.dtype),
+        curvature=found.curvature,
+        spread=abs(found.curvature) * (1 + jnp.fmin(found.asymmetry, 1 / gradient_error)),
+        truncation=jnp.fmin(found.truncation, 1 / gradient_error),
+        is_resolved=is_resolved,
+    )
     # An error that grows as the step shrinks is noise, and the longer step was the better one.
-    was_shortened = rows.last_truncation < jnp.inf
-    is_noise = was_shortened & ~(found.truncation < 2 * rows.last_truncation)
-    is_worse = is_noise | ((rows.retries > 0) & ~was_shortened & ~jnp.isfinite(found.curvature))
-    # One that stays large at every step is that of a kink, or of a curvature that tends to 0.
-    is_unresolved = found.asymmetry > _UNRESOLVED
-    is_unresolved |= was_shortened & (found.truncation > _UNRESOLVED**2)
-    row = _scaling.to_row(found.product).astype(rows.length.dtype) / rows.length
-    numbers = jnp.arange(len(rows.matrix), dtype=jnp.int32)
-    is_written = (numbers == jnp.where(is_worse, -1, rows.number))[:, None]
-    matrix = jnp.where(is_written, jnp.where(is_unresolved, 0, row)[None, :], rows.matrix)
+    is_noise = was_shortened & (latest.truncation >= 2 * earlier.truncation)
+    is_worse = is_noise | (is_retry & ~was_shortened & ~jnp.isfinite(found.curvature))
 
     # If noise hides the whole curvature from the values, it may be all that the gradient shows too.
-    unknown, share = rows.unknown(rows.number), gradient_error ** (1 / 3)
-    is_drowned = is_noise & (rows.last_truncation > 1)
-    is_drowned |= (rows.retries == 0) & (abs(found.curvature) < centre.latest_noise * share**0.5)
-    better = _better_length(centre, rows, unknown, found, gradient_error)
-    length = _usable(centre, unknown, jnp.where(is_drowned, _IN_NOISE * unknown.size, better))
+    is_drowned = is_noise & (earlier.truncation > 1)
+    is_drowned |= ~is_retry & (abs(found.curvature) < centre.latest_noise * share**0.5)
+    better = _better_length(centre, latest, of_v, gradient_error, ~is_retry)
+    length = jnp.where(is_drowned, _IN_NOISE / share * of_v.to_width, better)
+    length = jnp.minimum(jnp.maximum(length, FEW_ROUNDINGS * of_v.grain), basis.longest)
+    is_wanted = is_drowned | (~is_worse & (basis.retries < _MOST_RETRIES))
+    again = is_wanted & (abs(length - basis.length) > basis.length / 4) & may_retry
 
-    rows = rows._replace(matrix=matrix)
-    again = rows._replace(
-        length=length,
-        retries=jnp.where(is_drowned, _MOST_RETRIES, rows.retries + 1),
-        last_truncation=jnp.where(length < rows.length, jnp.fmin(found.truncation, 1e30), jnp.inf),
-    )
-    is_other = abs(length - rows.length) > rows.length / 4
-    is_wanted = is_other & (is_drowned | (~is_worse & (rows.retries < _MOST_RETRIES)))
-    following = _at_row(centre, rows, rows.number + 1, gradient_error)
-    return _vectors.where(is_wanted & (unknown.widest > 0) & may_retry, again, following)
+    best = _vectors.where(is_worse, earlier, latest)
+    retries = jnp.where(is_drowned, _MOST_RETRIES, basis.retries + 1)
+    basis = _eliminate(centre, basis, best, of_v, gradient_error, ~again)
+    return basis._replace(length=length, retries=jnp.where(again, retries, 0), earlier=best)
+
+
+def _rounding(tried: Pivot, of_v: _Measures, gradient_error: float) -> Array:
+    """The error of a curvature, relative to Σ Hᵢᵢhᵢ², if rounding errors are independent."""
+    return jnp.fmax(of_v.grain / tried.length, gradient_error ** (2 / 3))
 
 
 def _better_length(
-    centre: Centre, rows: Rows, unknown: Unknown, found: Difference, gradient_error: float
+    centre: Centre, tried: Pivot, of_v: _Measures, gradient_error: float, may_grow: Array
 ) -> Array:
-    share = gradient_error ** (1 / 3)
-    rounding = jnp.maximum(gradient_error * unknown.magnitude / rows.length, share**2)
+    share, curvature = gradient_error ** (1 / 3), abs(tried.curvature)
+    square = of_v.coupled * tried.length * tried.length + curvature
+    # In a sum of squares, rounding acts on a soft direction only through the root of its curvature.
+    rounding = _rounding(tried, of_v, gradient_error) * jnp.fmax(jnp.sqrt(square / curvature), 1)
     # Another try is not worth its evaluations while truncation leaves half of the digits.
-    is_enough = found.truncation <= FEW_ROUNDINGS * rounding**0.5
-    shorter = rows.length * jnp.where(
-        is_enough, 1, _check_model.shortening(found.truncation, rounding, 2)
-    )
+    is_enough = tried.truncation <= jnp.minimum(FEW_ROUNDINGS * jnp.sqrt(rounding), _UNRESOLVED**2)
+    factor = jnp.where(is_enough, 1, _check_model.shortening(tried.truncation, rounding, 2))
     # A step that left the domain of f has most likely reached 0, where logarithms and roots end.
-    has_reached_zero = ~jnp.isfinite(found.curvature) & (2 * rows.length >= unknown.magnitude)
-    own = jnp.where(has_reached_zero & (unknown.magnitude > 0), share * unknown.magnitude, jnp.inf)
-    shorter = jnp.minimum(shorter, own)
+    has_reached_zero = ~jnp.isfinite(curvature) & (2 * tried.length >= of_v.to_origin)
+    own = jnp.where(has_reached_zero & (of_v.to_origin > 0), share * of_v.to_origin, jnp.inf)
+    shorter = jnp.minimum(tried.length * factor, own)
 
     # Minuit's step is a share of the width √(|f|/Hᵢᵢ), and one that is far shorter may be lost in
     # rounding. A constant in f would mislead it, so the width is taken to be at most 1. But where a
     # gradient that has a slope changed by only its rounding, the width is at least |f/gᵢ|.
-    is_lost = abs(found.curvature) <= share**2 * gradient_error**0.5 * abs(centre.f)
-    is_straight = abs(found.curvature) < gradient_error * unknown.slope * rows.length
-    by_slope = jnp.where(is_straight, abs(centre.f) / unknown.slope, 1)
-    width = rows.length * jnp.sqrt(abs(centre.f / found.curvature))
-    longer = share * jnp.fmin(width, jnp.clip(by_slope, 1, gradient_error**-2))
-    grows = is_lost & (rows.retries == 0) & (longer > FEW_ROUNDINGS * rows.length)
+    is_lost = square <= share**2 * gradient_error**0.5 * abs(centre.f)
+    is_straight = square < gradient_error * abs(of_v.slope) * tried.length
+    by_slope = jnp.where(is_straight, abs(centre.f / of_v.slope), 0)
+    widest = jnp.clip(by_slope, of_v.to_one, of_v.to_one / gradient_error**2)
+    longer = share * jnp.fmin(tried.length * jnp.sqrt(abs(centre.f) / square), widest)
+    grows = is_lost & may_grow & (longer > FEW_ROUNDINGS * tried.length)
     return jnp.where(grows, longer, shorter)
 
 
-def model(centre: Centre, matrix: Array, gradient_error: float) -> QuadraticModel:
-    """What the whole Hessian says."""
-    share = gradient_error ** (1 / 3)
-    x, g, sizes, generous = (
-        _scaling.to_row(vector).astype(matrix.dtype)
-        for vector in (
-            centre.x,
-            centre.free(centre.g),
-            _vectors.spread_over(centre.sizes, centre.x),
-            _vectors.spread_over(centre.generous_sizes, centre.x),
-        )
-    )
-    # An unknown with no curvature gets the one at which it would change f by its own size.
-    found = _scaling.spectrum(
-        matrix, centre.x, centre.free, share**2 / 2, jnp.sqrt(abs(centre.f)) / sizes
-    )
-    # Beside a curved line of minima, the curvature along it is the relative distance from it.
-    offset, extent = _vectors.dots((g / found.units,) * 2, (x * found.units,) * 2)
-    distance = jnp.sqrt(offset / extent)
-    resolution = found.error + FEW_ROUNDINGS * jnp.fmin(distance, _vectors.epsilon(centre.x) ** 0.5)
+def _eliminate(
+    centre: Centre, basis: Basis, tried: Pivot, of_v: _Measures, gradient_error: float, when: Array
+) -> Basis:
+    """Add this pivot to the model, and make the later directions conjugate to its own."""
+    length, curvature, slope = tried.length, tried.curvature, of_v.slope * tried.length
+    size, change = abs(curvature), length / of_v.to_size
+    coupled = of_v.coupled * length * length
+    square = coupled + size
+    error = FEW_ROUNDINGS * _rounding(tried, of_v, gradient_error) * square
+    is_trusted = tried.is_resolved & (size > gradient_error ** (4 / 3) * square)
+    # Any other may be a jump in the gradient, which says nothing of f further on. Unless the step
+    # was long, it counts as the error of a difference where f changes by its size over that of x.
+    scale = jnp.maximum(coupled, (abs(centre.f) * change + abs(slope)) * change)
+    doubtful = jnp.fmin(tried.spread, FEW_ROUNDINGS * gradient_error ** (2 / 3) * scale)
+    doubtful = jnp.where(length > FEW_ROUNDINGS * of_v.to_width, tried.spread, doubtful)
+    pivot = jnp.where(is_trusted, size, jnp.maximum(doubtful, gradient_error * scale))
+    counts = when & (length > 0)
+    acts = counts & (pivot > 0) & (size < jnp.inf)
 
-    slopes = _reductions.matvec(found.directions, g)
-    lengths = slopes / jnp.maximum(abs(found.values), found.error)
-    newton_step = -jnp.matmul(lengths, found.directions, precision=lax.Precision.HIGHEST)
-    # Along a flat direction the curvature is unresolved, or x can move by its own size unnoticed.
-    changes = jnp.max(abs(found.directions) / generous[None, :], 1)
-    is_flat = found.values <= jnp.maximum(resolution, 2 * centre.noise * changes * changes)
-    lowest, diagonal = found.values[0], jnp.max(abs(matrix) * jnp.eye(x.size, dtype=x.dtype), 1)
+    h, y = length * _direction(basis), jnp.where(acts, tried.product, 0)
+    inverse = jnp.where(acts, 1 / pivot, 0)
+    # Past a pivot that is about 0, a limited step of elimination still shows a saddle such as x y.
+    most = jnp.where(is_trusted, jnp.inf, FEW_ROUNDINGS / length)
+    multiples = _reductions.matvec(basis.directions, y) * jnp.where(
+        curvature < 0, -inverse, inverse
+    )
+    numbers = jnp.arange(len(h), dtype=jnp.int32)[:, None]
+    h = jnp.where(acts, h, 0)
+    later = basis.directions - jnp.clip(multiples, -most, most)[:, None] * h[None, :]
+    directions = jnp.where(numbers > basis.number, later, basis.directions)
+    is_written = numbers == jnp.where(when, basis.number, -1)
+
+    margin = jnp.where(is_trusted & (size > error), curvature / square, 0)
+    # Later steps of the unknown that limited this one begin with the length that was found.
+    is_narrow = acts & is_trusted & (2 * abs(h) * of_v.to_width > length * basis.widths)
+    is_weakest = counts & (margin < basis.weakest)
+    decrement = slope * inverse * slope / 2 + 0 * curvature  # NaN, if the product is not finite.
+    return basis._replace(
+        directions=jnp.where(is_written, (jnp.sqrt(inverse) * h)[None, :], directions),
+        diagonal=basis.diagonal + y * jnp.where(is_trusted, inverse, 0) * y,
+        widths=jnp.where(is_narrow, abs(h), jnp.maximum(basis.widths, abs(h))),
+        newton_step=basis.newton_step - jnp.where(acts, slope * inverse, 0) * h,
+        newton_decrement=basis.newton_decrement + jnp.where(counts, decrement, 0),
+        weakest=jnp.where(is_weakest, margin, basis.weakest),
+        weakest_number=jnp.where(is_weakest, basis.number, basis.weakest_number),
+        is_flat=basis.is_flat | (counts & (size <= 2 * centre.noise * change * change)),
+        number=basis.number + when,
+    )
+
+
+def model(centre: Centre, basis: Basis) -> QuadraticModel:
+    """What the whole factorisation says."""
+    weakest = _direction(basis._replace(number=basis.weakest_number))
     return QuadraticModel(
-        newton_step=_scaling.from_row(newton_step, centre.x),
-        newton_decrement=jnp.where(found.is_finite, jnp.sum(slopes * lengths) / 2, jnp.nan),
-        lowest_direction=_scaling.from_row(found.directions[0], centre.x),
-        lowest_curvature=jnp.where(lowest < -resolution, lowest, 0),
-        is_flat=jnp.any(is_flat) & found.is_finite,
-        is_complete=found.is_finite,
-        stiffness=jnp.sum(diagonal * sizes * sizes),
+        newton_step=from_row(basis.newton_step, centre.x),
+        newton_decrement=basis.newton_decrement,
+        diagonal=jax.tree.map(abs, from_row(basis.diagonal, centre.x)),
+        weakest=basis.weakest,
+        weakest_direction=from_row(weakest, centre.x),
+        weakest_curvature=-jnp.ones_like(centre.f),
+        is_flat=basis.is_flat,
+        is_complete=jnp.bool_(True),
     )
 
 
-def free_part(centre: Centre, matrix: Array) -> Array:
-    """A plain Hessian with 0 in the rows and columns along which x cannot move."""
-
-    def free(row: Array) -> Array:
-        return _scaling.to_row(centre.free(_scaling.from_row(row, centre.x))).astype(row.dtype)
-
-    return jax.vmap(free)(jax.vmap(free)(matrix).T)
+def inverse(basis: Basis) -> Array:
+    """H⁻¹ over the free unknowns, if H is positive definite."""
+    return basis.directions.T @ basis.directions

@@ -19,6 +19,7 @@ class Centre(NamedTuple):
     g: Tree
     start: Tree  # x at the beginning of the call.
     largest: Array  # The max-norm of those two together, or 1 if they are 0.
+    sensitivity: Array  # Σ|gᵢxᵢ|
     noise: Array  # In a difference of f.
     latest_noise: Array  # That of `Trigger`, up to `noise`.
     space: Space
@@ -48,23 +49,17 @@ class Centre(NamedTuple):
         return jax.tree.map(lambda size: jnp.maximum(size, least.astype(size.dtype)), self.sizes)
 
 
-def relative_change(step: Tree, sizes: Tree) -> Array:
-    """The most that a step changes an unknown, as a share of its size."""
-    return _vectors.max_norm(jax.tree.map(lambda d, size: abs(d) / size, step, sizes))
-
-
 class QuadraticModel(NamedTuple):
     """What the Hessian H says of f near a point."""
 
     newton_step: Tree
     newton_decrement: Array  # g·H⁻¹g/2, which that step would gain. NaN if H is not finite.
-    lowest_direction: Tree
-    lowest_curvature: Array  # d·Hd along that direction, if it is clearly negative; else 0.
-    is_flat: Array  # Whether some curvature is zero to this precision, or below.
-    is_complete: (
-        Array  # Whether every direction was looked at. If not, the decrement may be larger.
-    )
-    stiffness: Array  # Σ Hᵢᵢ sᵢ² over the sizes s: the terms that may cancel in f.
+    diagonal: Tree  # Hᵢᵢ
+    weakest: Array  # The least curvature d·Hd / Σ Hᵢᵢdᵢ² that was met; 0 if lost in its error.
+    weakest_direction: Tree  # That d, if it curves down,
+    weakest_curvature: Array  # and then d·Hd.
+    is_flat: Array  # Whether some direction lets x move by its own size within the noise.
+    is_complete: Array  # Whether every direction was probed. If not, the decrement may be larger.
 
 
 class Side(NamedTuple):

@@ -69,7 +69,7 @@ class Products(NamedTuple):
     newton_step: Tree
     newton_decrement: Array
     inverse_trace: Array  # r·H⁻¹r for the pseudo-random r, which estimates the scaled trace(H⁻¹).
-    lowest_curvature: Array
+    weakest: Array  # This and `is_flat` are those of `QuadraticModel`.
     is_flat: Array
     stage: Array
     count: Array  # type: ignore[assignment]  # Of the products in this stage.
@@ -88,7 +88,21 @@ def empty(x: Tree, like: Array) -> Products:
     zero, zeros, count = jnp.zeros_like(like), _vectors.zeros_like(x), jnp.int32(0)
     ones, no = _scaling.ones(x), jnp.bool_(False)
     return Products(
-        zeros, zero, zero, ones, zero, zero, zeros, zero, zeros, zero, zero, zero, no, count, count
+        zeros,
+        zero,
+        zero,
+        ones,
+        zero,
+        zero,
+        zeros,
+        zero,
+        zeros,
+        zero,
+        zero,
+        zero + 1,
+        no,
+        count,
+        count,
     )
 
 
@@ -187,8 +201,7 @@ def absorb_step(
         ),
         newton_decrement=decrement,
         inverse_trace=now.inverse_trace + jnp.where(is_newton, 0, alpha * now.rz),
-        lowest_curvature=jnp.where(curves_down, curvature, 0),
-        is_flat=now.is_flat | is_flat,
+        weakest=jnp.fmin(now.weakest, jnp.where(is_flat & ~curves_down, 0, curvature / now.square)),
         stage=stage,
         count=jnp.where(stage == now.stage, now.count + 1, 0),
     )
@@ -206,17 +219,19 @@ def _preconditioned(now: Products, r: Tree, kept: Inverse | None) -> tuple[Tree,
     return *_vectors.where(is_usable, (better, rz), (z, square)), square
 
 
-def is_inconclusive(centre: Centre, before: Products, now: Products, is_level: Array) -> Array:
-    """Whether this step ended the last stage, with a soft direction neither ruled out nor named.
+def is_inconclusive(centre: Centre, end: Products, is_level: Array) -> Array:
+    """Whether the last stage was run, and neither ruled out a soft direction nor named one.
 
     In the scaled variables, g·H⁻¹g is at most trace(H⁻¹) g·g. Where f is not level, only the whole
     Hessian can tell a minimum from a narrow valley.
     """
-    has_ended = (before.stage == Stage.SADDLE.value) & (now.stage == Stage.DONE.value)
-    rr, gg = (_preconditioned(now, v, None)[2] for v in (now.residual, centre.free(centre.g)))
-    is_doubtful = now.inverse_trace * gg / 2 > _MOST_DOUBT * now.newton_decrement
-    has_named_one = now.is_flat | (now.lowest_curvature != 0)
-    return has_ended & ((rr > _NO_PART_LEFT) | is_doubtful | ~is_level) & ~has_named_one
+    r, g = end.residual, centre.free(centre.g)
+    rr, gg = _vectors.dots(
+        *((v, jax.tree.map(jnp.multiply, end.inverse_diagonal, v)) for v in (r, g))
+    )
+    is_doubtful = end.inverse_trace * gg / 2 > _MOST_DOUBT * end.newton_decrement
+    has_named_none = (end.inverse_trace > 0) & (end.weakest > 0) & ~end.is_flat
+    return has_named_none & ((rr > _NO_PART_LEFT) | is_doubtful | ~is_level)
 
 
 def needs_new_vector(now: Products) -> Array:
@@ -243,8 +258,10 @@ def with_length(centre: Centre, now: Products) -> Products:
     )
     square = _vectors.sums(terms)[0].astype(now.rz.dtype)
     widths = centre.space.widths(centre.generous_sizes, _LONGEST_STEP)
-    longest = _LONGEST_STEP / _check_model.relative_change(now.vector, widths).astype(square.dtype)
-    length = jnp.fmin(now.share * jnp.sqrt(now.stiffness) / jnp.sqrt(square), longest)
+    change = _vectors.max_norm(jax.tree.map(jnp.divide, now.vector, widths)).astype(square.dtype)
+    length = jnp.fmin(
+        now.share * jnp.sqrt(now.stiffness) / jnp.sqrt(square), _LONGEST_STEP / change
+    )
     return now._replace(
         length=jnp.where((length > 0) & (length < jnp.inf), length, 1), square=square
     )
@@ -256,14 +273,16 @@ def error(now: Products, gradient_error: float) -> Array:
     return FEW_ROUNDINGS * gradient_error / share
 
 
-def model(end: Products) -> QuadraticModel:
+def model(centre: Centre, end: Products) -> QuadraticModel:
     """What the products say."""
+    diagonal = jax.tree.map(jnp.reciprocal, end.inverse_diagonal)
     return QuadraticModel(
         newton_step=end.newton_step,
         newton_decrement=end.newton_decrement,
-        lowest_direction=end.vector,
-        lowest_curvature=end.lowest_curvature,
+        diagonal=centre.space.inactive(centre.x, centre.g, diagonal),
+        weakest=end.weakest,
+        weakest_direction=end.vector,
+        weakest_curvature=end.weakest * end.square,
         is_flat=end.is_flat,
         is_complete=jnp.bool_(False),
-        stiffness=end.stiffness,
     )
