@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcg import _results
 from jaxcg._arguments._objective import Evaluation
-from jaxcg._core import _advance, _stopping, _vectors, _warm
+from jaxcg._core import _advance, _stopping, _warm
 from jaxcg._core._state import Setup, State
 from jaxcg._core._vectors import Tree
 from jaxcg._core._warm import Kept
@@ -105,9 +105,6 @@ class Loop:
         point = _advance.point(self.setup, run.state)
         seen, state = self.objective(point), _advance.keeping(self.setup, run.state, point)
         latest = seen._replace(grad=_advance.scaled(self.setup, run.state, seen.grad))
-        if self.plan is not None:
-            at_x = run.latest._replace(grad=latest.grad)
-            latest = _vectors.where(~run.state.is_descending, at_x, latest)
         return run._replace(state=state, latest=latest), seen.value
 
     def watch(self, run: Run, state: State) -> Run:

@@ -221,7 +221,10 @@ def _eliminate(
     size, change = abs(curvature), length / of_v.to_size
     coupled = of_v.coupled * length * length
     square = coupled + size
-    error = FEW_ROUNDINGS * _rounding(tried, of_v, gradient_error) * square
+    # A step that noise forbids to shorten may be as wrong as the longest.
+    is_coarse = (centre.latest_noise > 0) | (tried.truncation > _UNRESOLVED**2)
+    unseen = jnp.where(is_coarse, _IN_NOISE**2, 0)
+    error = FEW_ROUNDINGS * jnp.maximum(_rounding(tried, of_v, gradient_error), unseen) * square
     is_trusted = tried.is_resolved & (size > gradient_error ** (4 / 3) * square)
     # Any other may be a jump in the gradient, which says nothing of f further on. Unless the step
     # was long, it counts as the error of a difference where f changes by its size over that of x.

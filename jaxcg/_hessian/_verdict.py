@@ -139,7 +139,10 @@ def criteria(
     # there no curvature is resolved, and the gradient does not fall as the square root of f.
     has_flattened = report.norm <= SUM_ROUNDINGS * eps * report.initial_norm
     has_eased = has_flattened | (report.norm <= _ending.DIGITS**0.5 * report.initial_norm)
-    is_settled = has_vanished & is_known & (seen.unsettled <= 1) & (has_eased | ~is_singular)
+    # What a truncated step leaves of f may lie along a softer direction, and so be further away.
+    unexplained = jnp.where(model.is_complete, 1, jnp.fmax(abs(f) / decrement, 1))
+    is_still = seen.unsettled * unexplained <= 1
+    is_settled = has_vanished & is_known & is_still & (has_eased | ~is_singular)
     is_converged = is_nothing | is_settled
     is_close = is_converged | (decrement <= eps**0.5 * (abs(f) + centre.sensitivity))
 

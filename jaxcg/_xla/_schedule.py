@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcg._core import _advance
+from jaxcg._core import _advance, _vectors
 from jaxcg._core._state import Phase, State
 from jaxcg._hessian import _check
 from jaxcg._xla import _kernels
@@ -76,7 +76,7 @@ def _repeat(trip: Callable[[Loop, Run], Run], loop: Loop, run: Run) -> Run:
         evaluated = lax.while_loop(
             wants_evaluation, functools.partial(trip, loop), run._replace(check=None)
         )
-        return _act_on_check(loop, evaluated._replace(check=run.check))
+        return _act_on_check(loop, run, evaluated)
 
     return evaluate(run) if loop.plan is None else lax.while_loop(loop.goes_on, evaluate, run)
 
@@ -103,11 +103,14 @@ def _conclude(parts: Parts, loop: Loop, run: Run) -> Run:
     return loop.watch(run, parts.conclude(loop.setup, run.state, run.latest.grad))
 
 
-def _act_on_check(loop: Loop, run: Run) -> Run:
-    """Take the steps of the check that are due."""
+def _act_on_check(loop: Loop, before: Run, run: Run) -> Run:
+    """Take the steps of the check that are due after the trips from `before` to `run`."""
     if loop.plan is None:
         return run
-    fixed, carry = (loop.plan, loop.setup), (run.state, run.check)
+    # The value and aux at x outlast a probe. Selecting them here spares each trip a launch.
+    at_x = before.latest._replace(grad=run.latest.grad)
+    run = run._replace(latest=_vectors.where(before.state.is_descending, run.latest, at_x))
+    fixed, carry = (loop.plan, loop.setup), (run.state, before.check)
     may_act = ~loop.waits(run)
     for step, act in _check.steps(loop.plan):
         is_due = functools.partial(_is_due, step, may_act)
@@ -176,7 +179,7 @@ def _solve_batch(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tupl
 
     def evaluate(run: Run) -> Run:
         evaluated = lax.while_loop(wants_evaluation, trip, run._replace(check=None))
-        return jax.vmap(_act_on_check, (axes, 0))(loop, evaluated._replace(check=run.check))
+        return jax.vmap(_act_on_check, (axes, 0, 0))(loop, run, evaluated)
 
     run = jax.vmap(lambda run: run, (run_axes,), axis_size=size)(run)
     if loop.plan is None:

@@ -66,12 +66,7 @@ def test_summed_likelihoods_are_solved_in_float32(solve, model):
 
 
 @LIKELIHOODS
-def test_summed_likelihoods_cost_no_more_in_float32_and_little_from_the_answer(
-    solve, model, request
-):
-    if not solve.keywords and model is _fits.gaussian_process:
-        reason = "In float32 the default takes 24 evaluations, and in float64 23."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
+def test_summed_likelihoods_cost_no_more_in_float32_and_little_from_the_answer(solve, model):
     (exact, exact_again), (res, again) = in_both_precisions(solve, model)
     # Nothing keeps the published L-BFGS from trials at which a float32 Cholesky factor is NaN.
     takes_detours = res.method == "lbfgs-10" and model is _fits.gaussian_process

@@ -72,10 +72,6 @@ def test_flat_and_right(solve, name, x0, least):
     assert (res.success, res.flat, res.fun) == (True, True, pytest.approx(least, abs=1e-6))
 
 
-def towards_infinity(solve):
-    return [solve.pair("infinity", [a, 0]) for a in (0, 0.01, -0.01, 0.02, -0.02)]
-
-
 def test_a_minimum_at_infinity(solve):
     """Far out, rounding can make f lower than its limit, and one search in five lands there."""
 
@@ -83,22 +79,15 @@ def test_a_minimum_at_infinity(solve):
         t = np.arange(1, 21) / 10
         return np.sum((np.exp(-np.exp(a) * np.log1p(t * np.exp(b - a))) - np.exp(-(t**1.2))) ** 2)
 
-    ends = towards_infinity(solve)
+    ends = [solve.pair("infinity", [a, 0]) for a in (0, 0.01, -0.01, 0.02, -0.02)]
     limit, error = 0.018658, 1e-4 if solve.dtype == "float64" else 0.05
     successes = [res for res in ends if res.success]
+    assert len(successes) >= 3
     assert all(res.flat and res.fun <= limit * (1 + error) for res in successes)
+    assert (ends[0].flat, ends[0].nfev <= 200) == (True, True)
     assert np.median([res.nfev for res in ends]) <= 200
     reached = np.median([unrounded(*np.float64(res.x)) for res in ends])
     assert reached == pytest.approx(limit, rel=error)
-
-
-def test_a_minimum_at_infinity_is_mostly_a_quick_success(solve, request):
-    if solve.beta is None:
-        reason = "The default follows rounding outwards for up to 300 evaluations, and often fails."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
-    ends = towards_infinity(solve)
-    assert sum(bool(res.success) for res in ends) >= 3
-    assert ends[0].nfev <= 200
 
 
 def softmax(w):
@@ -235,13 +224,10 @@ def lanczos_in_float32(way):
 
 
 @pytest.mark.parametrize("way", [way for way in WAYS if "float32" in way], ids=str)
-def test_a_valley_too_narrow_for_float32_is_flat(way, request):
+def test_a_valley_too_narrow_for_float32_is_flat(way):
     """Float32 cannot determine the parameters. The true ones give about twice the least sum."""
     res, excess = lanczos_in_float32(way)
     assert (res.success, res.flat) == (True, True)
-    if way == (None, "float32", True):
-        reason = "Where the default stops in this valley depends on rounding: 2.5 times as high."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
     assert excess < 2
 
 
@@ -338,8 +324,8 @@ def test_a_tolerance_compiles_no_check():
     def text(**options):
         return jax.jit(lambda x0: minimize(bumpy, x0, **options)).lower(BUMPY_START).as_text()
 
-    assert "syevd" in text()
-    assert "syevd" not in text(gtol=1e-6)
+    assert "open_check" in text()
+    assert "open_check" not in text(gtol=1e-6)
     res = minimize(PAIRS["saddle"], [1.0, 0.0], gtol=1e-6)
     assert (res.status, res.x[1], res.flat, res.nhev) == (Status.CONVERGED, 0, False, 0)
 
