@@ -181,6 +181,7 @@ def criteria(
     is_steep = (2 * centre.sensitivity > abs(f)) & ~is_resolved
     # The gradient has far more digits than a difference of f, so one more step improves x.
     is_useful = ((seen.unsettled > 1) | ~is_nothing) & (iterate.nit > 0)
+    is_sound = model.is_complete & is_known & (seen.step <= _DETERMINED)
     return Criteria(
         decrement=decrement,
         is_minimum=is_minimum,
@@ -191,7 +192,7 @@ def criteria(
         is_stuck=is_stuck,
         is_close=is_close,
         is_running_off=_ending.is_far_below(setup, iterate) & (seen.travel > 1 / 2) & is_steep,
-        is_worth_polishing=has_arrived & is_resolved & is_useful,
+        is_worth_polishing=has_arrived & is_level & is_sound & is_useful,
         zero_since=zero_since,
     )
 
@@ -243,7 +244,7 @@ def judge(
         status=first_that_holds(*reasons, otherwise=state.status),
         trigger=trigger,
     )
-    is_flat = ends & found.is_flat
+    is_flat = (ends | polishes) & found.is_flat
     return state, Verdict(found.stall, found.zero_since, iterate.nfev, last.checks + 1, is_flat)
 
 
