@@ -13,7 +13,7 @@ from jaxcg._core._status import Status
 from jaxcg._core._vectors import FEW_ROUNDINGS
 
 ALWAYS_DENSE = 16  # Unknowns. A truncated check takes about as many products.
-MOST_DENSE = 128  # Unknowns. Beyond this, the Hessian's eigenvalues take longer than most solves.
+MOST_DENSE = 128  # Unknowns. Beyond this, 2 n evaluations are more than most solves take.
 
 DIGITS = 1e-12  # Twelve digits of f give x about six, where it is well determined.
 _SETTLED = 1e-8  # Where f tends to 0 its own digits never settle, so x is asked for eight.
@@ -30,15 +30,14 @@ def predicted_decrease(iterate: Iteration) -> Array:
     return -iterate.direction.slope * iterate.first_step / 2
 
 
-def hidden_change(setup: Setup, iterate: Iteration, trigger: Trigger, slope_terms: Array) -> Array:
-    """The change in f that rounding can hide, where `slope_terms` is Σ|gᵢxᵢ|.
+def hidden_change(setup: Setup, f: Array, sensitivity: Array, measured: Array) -> Array:
+    """The change in f that rounding can hide, where `sensitivity` is Σ|gᵢxᵢ|.
 
     It is the error of f and the effect of rounding x, or else the noise that a search has measured.
     Noise in the first third of the digits of f is more likely to be a wrong gradient.
     """
-    rounding = FEW_ROUNDINGS * setup.eps * (abs(iterate.f) + slope_terms)
-    measured = jnp.minimum(trigger.latest_noise, setup.eps ** (1 / 3) * abs(iterate.f))
-    return jnp.maximum(rounding, measured)
+    rounding = FEW_ROUNDINGS * setup.eps * (abs(f) + sensitivity)
+    return jnp.maximum(rounding, jnp.minimum(measured, setup.eps ** (1 / 3) * abs(f)))
 
 
 def unwanted_decrease(iterate: Iteration) -> Array:
@@ -79,7 +78,8 @@ def zero_share(setup: Setup) -> float:
 
 def first_trigger(iterate: Iteration) -> Trigger:
     """The record before any check."""
-    zero, deadline = jnp.zeros_like(iterate.f), 2 * (iterate.nfev + MOST_DENSE)
+    # By then a call has made as many evaluations as the dearest check takes.
+    zero, deadline = jnp.zeros_like(iterate.f), iterate.nfev + 2 * MOST_DENSE
     return Trigger(zero, zero + jnp.inf, jnp.int32(0), deadline, jnp.bool_(False), jnp.bool_(True))
 
 
@@ -117,13 +117,14 @@ def is_due(
     is_still = expected <= jnp.maximum(
         settled(setup) / 10 * sensitivity, zero_share(setup) ** 2 * fall(iterate)
     )
-    # A dense check is followed by a Newton step. Where a truncated one may stand in for it, the
-    # descent goes on to rounding instead, so that x is as accurate whichever is made.
-    unwanted = 0 if ALWAYS_DENSE < unknowns <= MOST_DENSE else unwanted_decrease(iterate)
+    # A dense check is followed by a Newton step, so it need not wait for the last roundings. Where
+    # a truncated one may stand in for it, the descent must make x as accurate by itself.
+    unwanted = unwanted_decrease(iterate)
+    if unknowns <= ALWAYS_DENSE:
+        unwanted = jnp.maximum(unwanted, FEW_ROUNDINGS * eps * height(setup, iterate))
+    elif unknowns <= MOST_DENSE:
+        unwanted = jnp.zeros_like(unwanted)
     is_near = (expected <= unwanted) | (has_vanished(iterate) & is_still)
-    is_near |= (unknowns <= ALWAYS_DENSE) & (
-        remaining <= FEW_ROUNDINGS * eps * height(setup, iterate)
-    )
     is_near &= remaining <= trigger.threshold
     is_near |= is_zero_beside(iterate, jnp.inf) & (iterate.nfev >= trigger.deadline)
 

@@ -129,10 +129,9 @@ class HostCheck:
                         carry = _on_host(_check.take_given_row, fixed, carry, hessian)
                 if step == _check.Step.CLOSE:
                     state, check = carry
-                    found = _check_dense.inverse(check.dense) if check.is_dense else None
-                    self._objective.last_inverse = (
-                        found if found is None else found * state.iterate.f_scale
-                    )
+                    scale = state.iterate.f_scale
+                    found = scale * _check_dense.inverse(check.dense) if check.is_dense else None
+                    self._objective.last_inverse = found
         self._solver.take(carry[0])
         self._check = carry[1]
 

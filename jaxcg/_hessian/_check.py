@@ -22,7 +22,7 @@ from jaxcg._core import _ending, _noise, _step, _vectors
 from jaxcg._core._state import NO_LIMIT, Phase, Setup, State
 from jaxcg._core._status import Status, first_that_holds
 from jaxcg._core._vectors import Tree
-from jaxcg._hessian import _check_dense, _check_model, _check_truncated, _verdict
+from jaxcg._hessian import _check_dense, _check_model, _check_truncated, _criteria, _verdict
 from jaxcg._hessian._check_model import Centre, Difference, Side
 from jaxcg._hessian._check_truncated import Budget, Stage
 from jaxcg._hessian._scaling import from_row, to_row
@@ -91,6 +91,9 @@ class Step(enum.IntEnum):
     CLOSE = 7
 
 
+Scales = tuple[Array, Array, Array, Array]  # Those of `Centre`, from `largest` on.
+
+
 class Check(NamedTuple):
     """A check under way, and what the last one found."""
 
@@ -101,9 +104,8 @@ class Check(NamedTuple):
     budget: Budget
     allowance: Array  # The evaluations that this call began with.
     opened_at: Array  # The count of evaluations before this check.
-    scales: tuple[Array, Array, Array]  # The `largest`, `sensitivity` and `noise` of `Centre`.
-    ahead: Side | None  # The first side of a central difference,
-    has_ahead: Array  # once it has been evaluated.
+    scales: Scales
+    ahead: Side | None  # The first side of a central difference.
     verdict: Verdict
 
 
@@ -123,9 +125,8 @@ def start(plan: Plan, setup: Setup, state: State) -> Carry:
         budget=Budget(count, count),
         allowance=allowance,
         opened_at=count,
-        scales=(zero, zero, zero),
+        scales=(zero, zero, zero, zero),
         ahead=Side(zero, _vectors.zeros_like(x)) if plan.sides == 2 else None,
-        has_ahead=no,
         verdict=_verdict.before_any(state.iterate),
     )
     cheapest = min(plan.rows or NO_LIMIT, _check_truncated.SCALINGS + 2)
@@ -140,10 +141,7 @@ def _products(plan: Plan, evaluations: Array) -> Array:
 
 def _centre(setup: Setup, state: State, check: Check) -> Centre:
     iterate = state.iterate
-    assert state.trigger is not None
-    latest_noise = jnp.minimum(state.trigger.latest_noise, check.scales[-1])
-    x, f, g = iterate.x, iterate.f, iterate.g
-    return Centre(x, f, g, setup.origin, *check.scales, latest_noise, setup.space)
+    return Centre(iterate.x, iterate.f, iterate.g, setup.origin, *check.scales, setup.space)
 
 
 def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
@@ -154,8 +152,12 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     largest = jnp.maximum(*_vectors.max_norms(x, setup.origin)).astype(iterate.f.dtype)
     terms = jax.tree.map(lambda g, x: abs(g * x), setup.space.free(x, g, g), x)
     sensitivity = _vectors.sums(terms)[0].astype(largest.dtype)
-    noise = _ending.hidden_change(setup, iterate, state.trigger, sensitivity)
-    check = check._replace(scales=(jnp.where(largest > 0, largest, 1), sensitivity, noise))
+    measured = jnp.maximum(
+        state.trigger.latest_noise, _criteria.noise_nearby(check.verdict.past, iterate)
+    )
+    noise = _ending.hidden_change(setup, iterate.f, sensitivity, measured)
+    largest = jnp.where(largest > 0, largest, 1)
+    check = check._replace(scales=(largest, sensitivity, noise, jnp.minimum(measured, noise)))
     centre = _centre(setup, state, check)
 
     # A call's first two evaluations may be needed to resume. The rest bound the size of any check.
@@ -210,11 +212,8 @@ def _side(setup: Setup, state: State, gradient: Tree) -> tuple[State, Side]:
 def _difference(setup: Setup, carry: Carry, gradient: Tree) -> tuple[State, Centre, Difference]:
     """The same for a probe that completes a difference."""
     (state, side), check = _side(setup, carry[0], gradient), carry[1]
-    iterate, centre, h = (
-        state.iterate,
-        _centre(setup, state, check),
-        _half_step(setup, state, check),
-    )
+    iterate, centre = state.iterate, _centre(setup, state, check)
+    h = _half_step(setup, state, check)
     # Values of f are trusted only as far as a line search would trust them.
     noise = jnp.maximum(centre.noise, _noise.noise(iterate.progress, iterate.f, setup.eps))
     sides = (side, None) if check.ahead is None else (check.ahead, side)
@@ -227,15 +226,15 @@ def _difference(setup: Setup, carry: Carry, gradient: Tree) -> tuple[State, Cent
 
 
 def _after_product(check: Check, **taken: Any) -> Check:
-    check = check._replace(**taken, has_ahead=jnp.bool_(False))
+    check = check._replace(**taken)
     return check._replace(next_step=_step_for_next_product(check))
 
 
 def take_side(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
-    """Keep the first side of a central difference."""
+    """Keep the first side of a central difference, and name the other."""
     state, side = _side(fixed[1], carry[0], gradient)
-    following = jnp.int32(Step.AIM)
-    return state, carry[1]._replace(ahead=side, has_ahead=jnp.bool_(True), next_step=following)
+    check = carry[1]._replace(ahead=side, next_step=_step_that_takes_it(carry[1]))
+    return _probing(fixed[1], state, check, side=-1), check
 
 
 def take_row(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
@@ -273,7 +272,7 @@ def take_step(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     assert now is not None
     state, centre, found = _difference(setup, carry, gradient)
     error = _check_truncated.error(now, plan.gradient_error)
-    enough = _verdict.most_to_pass(setup, state.iterate, centre)
+    enough = _criteria.most_to_pass(setup, state.iterate, centre)
     kept = _kept_inverse(fixed, state)
     after = _check_truncated.absorb_step(centre, now, found, error, carry[1].budget, enough, kept)
     return state, _after_product(carry[1], truncated=after)
@@ -289,29 +288,33 @@ def draw(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
 
 
 def aim(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
-    """Name the next probe, as a step of 1 along the solver's direction."""
+    """Choose the length of the next difference, and name its first probe."""
     (_, setup), (state, check) = fixed, carry
+    centre = _centre(setup, state, check)
     if check.truncated is not None:
-        truncated = _check_truncated.with_length(_centre(setup, state, check), check.truncated)
-        check = check._replace(truncated=truncated)
+        check = check._replace(truncated=_check_truncated.with_length(centre, check.truncated))
     if check.dense is not None:
-        check = check._replace(
-            dense=_check_dense.with_length(_centre(setup, state, check), check.dense)
-        )
+        check = check._replace(dense=_check_dense.with_length(centre, check.dense))
+    following = _step_that_takes_it(check) if check.ahead is None else jnp.int32(Step.TAKE_SIDE)
+    return _probing(setup, state, check, side=1), check._replace(next_step=following)
+
+
+def _step_that_takes_it(check: Check) -> Array:
+    cases = [(check.is_dense, Step.TAKE_ROW)]
+    if check.truncated is not None:
+        cases.append((check.truncated.stage == Stage.SCALING.value, Step.TAKE_SCALING))
+    return first_that_holds(*cases, otherwise=Step.TAKE_STEP)
+
+
+def _probing(setup: Setup, state: State, check: Check, side: int) -> State:
+    """The state that names this side of the difference, as a step of 1 along its direction."""
     iterate, h = state.iterate, _half_step(setup, state, check)
-    d = _vectors.scale(jnp.where(check.has_ahead, -1, 1), h)
+    d = _vectors.scale(side, h)
     if (shift := setup.space.shift_for(iterate.x, h)[0]) is not None:
         d = jax.tree.map(jnp.add, d, shift)
     iterate = iterate._replace(direction=iterate.direction._replace(d=d))
     search = state.search._replace(step=jnp.ones_like(iterate.f), has_ended=jnp.bool_(False))
-    state = state._replace(iterate=iterate, search=search, phase=jnp.int32(Phase.PROBE))
-    cases = [
-        (~check.has_ahead & (check.ahead is not None), Step.TAKE_SIDE),
-        (check.is_dense, Step.TAKE_ROW),
-    ]
-    if check.truncated is not None:
-        cases.append((check.truncated.stage == Stage.SCALING.value, Step.TAKE_SCALING))
-    return state, check._replace(next_step=first_that_holds(*cases, otherwise=Step.TAKE_STEP))
+    return state._replace(iterate=iterate, search=search, phase=jnp.int32(Phase.PROBE))
 
 
 def _half_step(setup: Setup, state: State, check: Check) -> Tree:
@@ -332,7 +335,7 @@ def close(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     if check.truncated is not None:
         models.append(_check_truncated.model(centre, check.truncated))
     model = _vectors.where(check.is_dense, models[0], models[-1])
-    found = _verdict.criteria(setup, state, check.verdict, centre, model)
+    found = _criteria.examine(setup, state, check.verdict.past, centre, model)
     cost = state.iterate.nfev - check.opened_at
     judged, verdict = _verdict.judge(setup, state, check.verdict, centre, model, found, cost)
     closed = judged, check._replace(verdict=verdict, next_step=jnp.int32(Step.OPEN))

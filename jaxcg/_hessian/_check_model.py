@@ -21,7 +21,7 @@ class Centre(NamedTuple):
     largest: Array  # The max-norm of those two together, or 1 if they are 0.
     sensitivity: Array  # Σ|gᵢxᵢ|
     noise: Array  # In a difference of f.
-    latest_noise: Array  # That of `Trigger`, up to `noise`.
+    measured_noise: Array  # The part of it that a failed search has shown; else 0.
     space: Space
 
     def free(self, vector: Tree) -> Tree:

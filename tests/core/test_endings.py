@@ -231,7 +231,6 @@ def test_a_valley_too_narrow_for_float32_is_flat(way):
     assert excess < 2
 
 
-@pytest.mark.xfail(reason="Solves end well above the least sum, where rounding hides 0.2%.")
 def test_float32_follows_a_narrow_valley_as_far_as_rounding_allows():
     assert max(lanczos_in_float32(way)[1] for way in WAYS if "float32" in way) < 1.01
 

@@ -18,7 +18,7 @@ def _as_users_have_it():
 
 
 @pytest.mark.parametrize("beta", [None, "hz"])
-def test_derivative_of_an_ill_conditioned_ridge(beta, request):
+def test_derivative_of_an_ill_conditioned_ridge(beta):
     rng, scales = np.random.default_rng(0), np.logspace(0, 2, 60)
     rows, held_out = rng.normal(size=(2, 50, 60)) * scales
     truth = rng.normal(size=60) / scales
@@ -33,9 +33,6 @@ def test_derivative_of_an_ill_conditioned_ridge(beta, request):
         return jnp.mean((held_out @ minimize(loss, jnp.zeros(60), beta=beta).x - z) ** 2)
 
     for log_weight in (-6.0, -9.0):
-        if beta == "hz" and log_weight == -9:
-            reason = "The solve ends flat, and its error in x can change the derivative by 40%."
-            request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
         hessian = rows.T @ rows / 50 + np.exp(log_weight) * np.eye(60)
         w = np.linalg.solve(hessian, rows.T @ y / 50)
         dw = np.linalg.solve(hessian, -np.exp(log_weight) * w)
