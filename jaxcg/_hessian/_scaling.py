@@ -2,8 +2,8 @@
 
 With D = diag(√Hᵢᵢ), the matrix D⁻¹ H D⁻¹ has a unit diagonal. It does not depend on the units of x
 or f, and is nearly as well conditioned as any diagonal scaling could make it (van der Sluis, 1969).
-A small H is formed, with one product for each `basis_vector`, and given to `spectrum`. For a large
-one, the diagonal is estimated from a few products:
+For a derivative or a covariance, a small H is formed, with one product for each `basis_vector`, and
+given to `spectrum`. For a large one, the diagonal is estimated from a few products:
 
     inverse_diagonal = ones(x)
     for seed in range(3):

@@ -326,3 +326,55 @@ def test_a_path_of_ridge_penalties_down_to_1e_12(is_warm):
             least = fun(np.linalg.lstsq(stacked, np.r_[y, np.zeros(60)])[0], y, penalty)[0]
             assert res.success
             assert res.flat or res.fun == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("n", [2, 40])
+def test_a_saddle_with_no_curvature_along_any_axis_is_left(dtype, n):
+    def fun(x):
+        misfit = x[::2] * x[1::2] - 3
+        return misfit @ misfit, 2 * np.stack([misfit * x[1::2], misfit * x[::2]], 1).ravel()
+
+    res = minimize(fun, np.zeros(n, dtype), jac=True, jit=False)
+    assert (res.success, res.flat, res.fun) == (True, True, pytest.approx(0, abs=1e-8))
+
+
+@given(seed=st.integers(0, 999), orders=st.integers(0, 8), spread=st.integers(0, 8))
+def test_the_dense_check_factorises_the_hessian_in_any_units(seed, orders, spread):
+    rng = np.random.default_rng(seed)
+    turn, units = np.linalg.qr(rng.normal(size=(6, 6)))[0], 10 ** rng.uniform(-spread, spread, 6)
+    root = np.geomspace(1, 10 ** -(orders / 2), 6)[:, None] * turn / units
+
+    def fun(x):
+        misfit = root @ (x - units)
+        return misfit @ misfit / 2, root.T @ misfit
+
+    res = optimize.minimize(fun, units, jac=True, method=jaxcg.scipy_method)
+    assert (res.success, res.flat) == (True, False)
+    np.testing.assert_allclose(root @ np.asarray(res.hess_inv) @ root.T, np.eye(6), atol=1e-4)
+
+
+@pytest.mark.parametrize("n", [120, 132])
+def test_a_singular_zero_ends_before_the_limit_of_iterations(n):
+    """Powell's function is quartic along half of its directions. Its minimum is 0, at 0."""
+    problem, units = jaxcg.problems.get("ext_powell", n), np.resize([1, 10, 0.1], n)
+    evaluate = jax.jit(jax.value_and_grad(lambda x: problem.fun(x * units)))
+    res = minimize(evaluate, problem.x0 / units, jac=True, jit=False, maxiter=5000)
+    assert (res.success, res.flat, res.fun < 1e-13) == (True, True, True)
+
+
+@pytest.mark.parametrize("n", [300, 1200])
+def test_a_truncated_step_that_leaves_most_of_f_settles_nothing(n):
+    """Hiebert's valley has its minimum at (10, 5000), and a condition of 1e8."""
+    problem = jaxcg.problems.get("ext_hiebert", n)
+    evaluate = jax.jit(jax.value_and_grad(problem.fun))
+    res = minimize(evaluate, problem.x0, jac=True, jit=False, beta="hz")
+    assert res.success
+    np.testing.assert_allclose(res.x, np.resize([10, 5000], n), rtol=1e-5)
+
+
+@pytest.mark.parametrize("start", [1e3, 1e5, 1e7])
+def test_a_long_valley_after_a_vast_fall_is_no_zero(start):
+    res = minimize(optimize.rosen, [start, start], jac=optimize.rosen_der, jit=False)
+    assert res.success
+    np.testing.assert_allclose(res.x, 1, atol=1e-6)
