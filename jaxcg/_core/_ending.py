@@ -1,6 +1,6 @@
 """With no tolerance: which decrease of f counts as nothing, and when an iterate is worth a check.
 
-The check itself is `_hessian._check`. docs/stopping.md states all of this in formulas.
+The check itself is `_hessian._check`. docs/stopping.md states its criteria in formulas.
 """
 
 import jax.numpy as jnp
@@ -59,11 +59,15 @@ def is_zero_beside(iterate: Iteration, terms: Array | float) -> Array:
 
 
 def is_far_below(setup: Setup, iterate: Iteration) -> Array:
-    """Whether the fall of f dwarfs its start, as on the way to −∞."""
-    return setup.eps**0.5 * fall(iterate) > abs(iterate.progress.start_value)
+    """Whether the fall of f dwarfs its start, as on the way to −∞.
+
+    A start of 0 is no scale. The first gradient, which is scaled to about 1, then stands for it.
+    """
+    start = abs(iterate.progress.start_value)
+    return setup.eps**0.5 * fall(iterate) > jnp.where(start == 0, 1, start)
 
 
-def settled(setup: Setup) -> float:
+def settled_share(setup: Setup) -> float:
     """A change in an unknown, as a share of its size, that counts as none where f has vanished."""
     return max(_SETTLED, FEW_ROUNDINGS * setup.eps)
 
@@ -114,8 +118,8 @@ def is_due(
     # A dense check is too dear to make in vain. A truncated one is made as soon as it may pass.
     unknowns = _vectors.real_size(iterate.x)
     expected = remaining if unknowns <= MOST_DENSE else predicted
-    is_still = expected <= jnp.maximum(
-        settled(setup) / 10 * sensitivity, zero_share(setup) ** 2 * fall(iterate)
+    has_settled = expected <= jnp.maximum(
+        settled_share(setup) / 10 * sensitivity, zero_share(setup) ** 2 * fall(iterate)
     )
     # A dense check is followed by a Newton step, so it need not wait for the last roundings. Where
     # a truncated one may stand in for it, the descent must make x as accurate by itself.
@@ -124,13 +128,13 @@ def is_due(
         unwanted = jnp.maximum(unwanted, FEW_ROUNDINGS * eps * height(setup, iterate))
     elif unknowns <= MOST_DENSE:
         unwanted = jnp.zeros_like(unwanted)
-    is_near = (expected <= unwanted) | (has_vanished(iterate) & is_still)
+    is_near = (expected <= unwanted) | (has_vanished(iterate) & has_settled)
     is_near &= remaining <= trigger.threshold
     is_near |= is_zero_beside(iterate, jnp.inf) & (iterate.nfev >= trigger.deadline)
 
     # A start where f is level, or 0, to half of its digits may be the answer of an earlier solve.
-    is_level = (sensitivity <= eps**0.5 * abs(f)) | ((f > 0) & (f <= eps**0.5 * sensitivity))
-    starts_there = (iterate.nit == 0) & (sensitivity > 0) & is_level
+    seems_done = (sensitivity <= eps**0.5 * abs(f)) | ((f > 0) & (f <= eps**0.5 * sensitivity))
+    starts_there = (iterate.nit == 0) & (sensitivity > 0) & seems_done
 
     # Curvature has nothing to add on a fall without end, or a preconditioner that is not positive.
     can_help = (progress.failure != Status.UNBOUNDED.value) & ~(iterate.gg < 0)

@@ -7,7 +7,8 @@ other. So the objective stands once in the program, and every driver runs the sa
         if is_due(step, (state, check)):
             state, check = act((plan, setup), (state, check), gradient)
 
-Each step names a later one, or leaves `Phase.CHECK`.
+Each step names the next, or leaves `Phase.CHECK`. That is a later one, unless a truncated check
+hands over to the dense one, which then begins on the driver's next round.
 """
 
 import enum
@@ -19,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._core import _ending, _noise, _step, _vectors
+from jaxcg._core._products import finite_or
 from jaxcg._core._state import NO_LIMIT, Phase, Setup, State
 from jaxcg._core._status import Status, first_that_holds
 from jaxcg._core._vectors import Tree
@@ -165,18 +167,13 @@ def open_check(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     is_dense = jnp.bool_(not plan.may_truncate)
     if plan.rows is not None and plan.may_truncate:
         is_dense = (plan.rows <= most) & (plan.is_cheap | (iterate.nfev >= 2 * plan.rows))
-    spare = most - _check_truncated.SCALINGS
-    saddle = jnp.minimum(
-        _check_truncated.saddle_products(_vectors.real_size(iterate.x)), spare * 2 // 3
+    earned, wanted = (
+        (iterate.nfev - check.verdict.nfev) // _SHARE,
+        (plan.rows or 0) // _BEFORE_DENSE,
     )
-    fewest = jnp.minimum(_check_truncated.FEWEST_NEWTON, spare - saddle)
-    earned = (iterate.nfev - check.verdict.nfev) // _SHARE
-    newton = jnp.minimum(fewest + earned, left - _check_truncated.SCALINGS - saddle)
-    has_room = jnp.where(is_dense, (plan.rows or 0) <= left, newton >= fewest)
-
-    saddle = jnp.maximum(saddle + earned, (plan.rows or 0) // _BEFORE_DENSE)
-    saddle = jnp.clip(left - _check_truncated.SCALINGS - newton, 0, saddle)
-    check = check._replace(is_dense=is_dense, budget=Budget(newton, saddle), opened_at=iterate.nfev)
+    budget, fits = _check_truncated.budget(_vectors.real_size(x), most, left, earned, wanted)
+    has_room = jnp.where(is_dense, (plan.rows or 0) <= left, fits)
+    check = check._replace(is_dense=is_dense, budget=budget, opened_at=iterate.nfev)
     if check.dense is not None:
         check = check._replace(dense=_check_dense.begin(centre, plan.gradient_error))
     if check.truncated is not None:
@@ -221,7 +218,7 @@ def _difference(setup: Setup, carry: Carry, gradient: Tree) -> tuple[State, Cent
     # Beside a bound the two probes do not straddle x, so comparing them with it shows nothing.
     is_centred, zero = setup.space.shift_for(iterate.x, h)[1], jnp.zeros_like(iterate.f)
     unmeasured = found._replace(asymmetry=zero, truncation=zero)
-    is_measured = is_centred | ~jnp.isfinite(found.curvature)  # That much shows anywhere.
+    is_measured = is_centred | ~jnp.isfinite(found.curvature)  # A NaN must still shorten the step.
     return state, centre, _vectors.where(is_measured, found, unmeasured)
 
 
@@ -271,7 +268,7 @@ def take_step(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     (plan, setup), now = fixed, carry[1].truncated
     assert now is not None
     state, centre, found = _difference(setup, carry, gradient)
-    error = _check_truncated.error(now, plan.gradient_error)
+    error = _check_truncated.curvature_error(now, plan.gradient_error)
     enough = _criteria.most_to_pass(setup, state.iterate, centre)
     kept = _kept_inverse(fixed, state)
     after = _check_truncated.absorb_step(centre, now, found, error, carry[1].budget, enough, kept)
@@ -322,7 +319,8 @@ def _half_step(setup: Setup, state: State, check: Check) -> Tree:
     if check.dense is not None:
         steps.append(_check_dense.step(_centre(setup, state, check), check.dense))
     if check.truncated is not None:
-        steps.append(_vectors.scale(check.truncated.length, check.truncated.vector))
+        h = _vectors.scale(check.truncated.length, check.truncated.vector)
+        steps.append(jax.tree.map(lambda a: finite_or(a, 0), h))  # Its scales may have overflowed.
     return _vectors.where(check.is_dense, steps[0], steps[-1])
 
 

@@ -16,7 +16,7 @@ from jaxcg._core._geometry import Curved
 from jaxcg._core._vectors import Tree
 from jaxcg._hessian import _check_pivot
 from jaxcg._hessian._check_model import Centre, Difference, QuadraticModel
-from jaxcg._hessian._check_pivot import Direction, Retry
+from jaxcg._hessian._check_pivot import Along, Retry
 from jaxcg._hessian._scaling import from_row, to_row
 from jaxcg._xla import _reductions
 
@@ -29,7 +29,7 @@ class Basis(NamedTuple):
     """The factorisation so far. Vectors are rows, as `to_row` gives them."""
 
     # Those before `number` have been probed, and scaled to a curvature of ±1, so that in the end
-    # H⁻¹ = Σ v vᵀ. The others are conjugate to those.
+    # H⁻¹ = Σ ±v vᵀ. The others are conjugate to those.
     directions: Array
     number: Array
     retry: Retry
@@ -94,7 +94,7 @@ def step(centre: Centre, basis: Basis) -> Tree:
     return from_row(jnp.where(length > 0, length * _direction(basis, basis.number), 0), centre.x)
 
 
-def _measure(centre: Centre, basis: Basis) -> Direction:
+def _measure(centre: Centre, basis: Basis) -> Along:
     v, widths = _direction(basis, basis.number), basis.widths
     slope, coupled, by_widths, offset, by_sizes, total = _vectors.sums(
         _row(centre, centre.free(centre.g)) * v,
@@ -106,7 +106,7 @@ def _measure(centre: Centre, basis: Basis) -> Direction:
     )
     usual, size, magnitude = jnp.sqrt(1 / by_widths), jnp.sqrt(1 / by_sizes), offset / by_widths
     least = _vectors.epsilon(centre.x) * magnitude
-    return Direction(slope, coupled, usual, magnitude, least, size, 1 / total)
+    return Along(slope, coupled, usual, magnitude, least, size, 1 / total)
 
 
 def absorb(
@@ -160,7 +160,7 @@ def model(centre: Centre, basis: Basis) -> QuadraticModel:
         diagonal=jax.tree.map(abs, from_row(basis.diagonal, centre.x)),
         weakest=basis.weakest,
         weakest_direction=from_row(_direction(basis, basis.weakest_number), centre.x),
-        weakest_curvature=-jnp.ones_like(centre.f),
+        weakest_curvature=-jnp.ones_like(centre.f),  # It has been scaled to that.
         is_flat=basis.is_flat,
         is_complete=jnp.bool_(True),
     )

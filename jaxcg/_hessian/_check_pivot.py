@@ -2,6 +2,11 @@
 
 A first try moves no unknown by more than a share of its size. That says nothing of a date or a
 wavelength, or of an unknown that is near 0 by chance, so a step that proves wrong is taken again.
+
+Let ε be the relative error of a gradient, and t the step as a share of the distance over which f
+curves. A central difference errs by ε/t from rounding and by t² from truncation. These balance at
+t = ε^⅓, where both are ε^⅔ of Σ Hᵢᵢhᵢ². Errors of that size in earlier pivots leave their square in
+a later one, so nothing below ε^(4/3) of that sum is a curvature.
 """
 
 from typing import NamedTuple
@@ -16,11 +21,12 @@ from jaxcg._hessian._check_model import Centre, Difference
 
 _MOST_RETRIES = 3  # Each cuts the exponent of a step's error to a third.
 _UNRESOLVED = 1 / 4  # Where the two sides disagree by this much, a difference is no curvature.
+_LONG = 4  # A step is long, and worth a try of its own, at so many times the usual one.
 _IN_NOISE = 0.03  # The longest step, as a share of a size. Its truncation error is about 0.1%.
 
 
-class Direction(NamedTuple):
-    """What bears on a step h = length × v. The last five are lengths."""
+class Along(NamedTuple):
+    """What bears on a step h = length × v. The last five are such lengths."""
 
     slope: Array  # g·v
     coupled: Array  # Σ Hᵢᵢvᵢ², less the curvature v·Hv that is to be measured.
@@ -57,7 +63,7 @@ def first_try(zero: Array, row: Array) -> Retry:
 
 
 def after_try(
-    centre: Centre, v: Direction, now: Retry, found: Difference, error: float, may_retry: Array
+    centre: Centre, v: Along, now: Retry, found: Difference, error: float, may_retry: Array
 ) -> Retry:
     """Take in a difference, whose product is a row. `error` is the relative one of a gradient."""
     earlier, share, is_retry = now.best, error ** (1 / 3), now.number > 0
@@ -89,14 +95,12 @@ def after_try(
     return Retry(number, length, now.longest, _vectors.where(is_worse, earlier, latest))
 
 
-def _rounding(v: Direction, tried: Trial, error: float) -> Array:
+def _rounding(v: Along, tried: Trial, error: float) -> Array:
     """The error of a curvature, relative to Σ Hᵢᵢhᵢ², if rounding errors are independent."""
     return jnp.fmax(v.least / tried.length, error ** (2 / 3))
 
 
-def _better_length(
-    centre: Centre, v: Direction, tried: Trial, error: float, may_grow: Array
-) -> Array:
+def _better_length(centre: Centre, v: Along, tried: Trial, error: float, may_grow: Array) -> Array:
     share, curvature = error ** (1 / 3), abs(tried.curvature)
     square = v.coupled * tried.length * tried.length + curvature
     # In a sum of squares, rounding acts on a soft direction only through the root of its curvature.
@@ -116,7 +120,7 @@ def _better_length(
     is_straight = square < error * abs(v.slope) * tried.length
     widest = jnp.clip(jnp.where(is_straight, abs(centre.f / v.slope), 0), v.unit, v.unit / error**2)
     longer = share * jnp.fmin(tried.length * jnp.sqrt(abs(centre.f) / square), widest)
-    return jnp.where(is_lost & may_grow & (longer > FEW_ROUNDINGS * tried.length), longer, shorter)
+    return jnp.where(is_lost & may_grow & (longer > _LONG * tried.length), longer, shorter)
 
 
 class Pivot(NamedTuple):
@@ -128,10 +132,10 @@ class Pivot(NamedTuple):
     is_flat: Array  # Whether x can move far along h, and f change by less than its noise.
 
 
-def pivot(centre: Centre, v: Direction, tried: Trial, error: float) -> Pivot:
+def pivot(centre: Centre, v: Along, tried: Trial, error: float) -> Pivot:
     """Judge the best try."""
     size, change = abs(tried.curvature), tried.length / v.size
-    coupled, is_long = v.coupled * tried.length * tried.length, tried.length > 4 * v.usual
+    coupled, is_long = v.coupled * tried.length * tried.length, tried.length > _LONG * v.usual
     is_trusted = tried.is_resolved & (size > error ** (4 / 3) * (coupled + size))
     # Any other may be a jump in the gradient, which says nothing of f further on. Unless the step
     # was long, it counts as the error of a difference where f changes by its size over that of x.

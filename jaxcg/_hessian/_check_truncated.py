@@ -83,26 +83,37 @@ def saddle_products(size: int) -> int:
     return math.ceil(math.log2(size) / 2) + 5
 
 
+def budget(size: int, most: Array, left: Array, earned: Array, wanted: int) -> tuple[Budget, Array]:
+    """The products of a check, and whether this call has room left for them.
+
+    Args:
+        size: The number of unknowns.
+        most: The products that a whole call has room for.
+        left: Those that this call has left.
+        earned: What each stage may take beyond its least, since the descent has been long.
+        wanted: What the last stage may take in any case, if there is room.
+    """
+    most, left = most - SCALINGS, left - SCALINGS
+    fewest_saddle = jnp.minimum(saddle_products(size), most * 2 // 3)
+    fewest_newton = jnp.minimum(FEWEST_NEWTON, most - fewest_saddle)
+    newton = jnp.minimum(fewest_newton + earned, left - fewest_saddle)
+    saddle = jnp.clip(left - newton, 0, jnp.maximum(fewest_saddle + earned, wanted))
+    return Budget(newton, saddle), newton >= fewest_newton
+
+
 def empty(x: Tree, like: Array) -> Products:
     """Room for the vectors."""
-    zero, zeros, count = jnp.zeros_like(like), _vectors.zeros_like(x), jnp.int32(0)
-    ones, no = _scaling.ones(x), jnp.bool_(False)
-    return Products(
-        zeros,
-        zero,
-        zero,
-        ones,
-        zero,
-        zero,
-        zeros,
-        zero,
-        zeros,
-        zero,
-        zero,
-        zero + 1,
-        no,
-        count,
-        count,
+    blank = Products._make([jnp.zeros_like(like)] * len(Products._fields))
+    zeros, count = _vectors.zeros_like(x), jnp.int32(0)
+    return blank._replace(
+        vector=zeros,
+        inverse_diagonal=_scaling.ones(x),
+        residual=zeros,
+        newton_step=zeros,
+        weakest=jnp.ones_like(like),
+        is_flat=jnp.bool_(False),
+        stage=count,
+        count=count,
     )
 
 
@@ -172,22 +183,20 @@ def absorb_step(
 ) -> Products:
     """One step of conjugate gradient. A decrement above `enough` spares the search for a saddle."""
     is_newton = now.stage == Stage.NEWTON.value
-    curvature, error = (
-        found.curvature / now.length / now.length,
-        jnp.where(now.square > 0, error * now.square, 0),
-    )
-    curves_down, is_flat = curvature < -error, (curvature <= error) & (now.square > 0)
-    alpha = jnp.where(now.square > 0, now.rz / jnp.maximum(abs(curvature), error), 0)
+    curvature = found.curvature / now.length / now.length
+    unresolved = jnp.where(now.square > 0, error * now.square, 0)
+    curves_down, is_lost = curvature < -unresolved, (curvature <= unresolved) & (now.square > 0)
+    alpha = jnp.where(now.square > 0, now.rz / jnp.maximum(abs(curvature), unresolved), 0)
     decrement = now.newton_decrement + jnp.where(is_newton, alpha * now.rz / 2, 0) + 0 * curvature
 
     residual = _vectors.add_scaled(now.residual, -alpha / now.length, found.product)
     z, rz, square = _preconditioned(now, residual, kept)
-    is_solved = jnp.where(is_newton, rz * now.square <= error * decrement, square <= _NO_PART_LEFT)
+    is_solved = jnp.where(is_newton, (rz <= error * decrement) | (rz == 0), square <= _NO_PART_LEFT)
     allowed = jnp.where(is_newton, budget.newton, budget.saddle)
-    ends = is_solved | is_flat | (now.count + 1 >= allowed)
+    ends = is_solved | is_lost | (now.count + 1 >= allowed)
     stage = first_that_holds(
         (curves_down | jnp.isnan(decrement), Stage.DONE),
-        (ends & is_newton & (decrement <= enough) & (budget.saddle > 0), Stage.SADDLE),
+        (ends & is_newton & (decrement <= enough), Stage.SADDLE),
         (ends, Stage.DONE),
         otherwise=now.stage,
     )
@@ -201,7 +210,7 @@ def absorb_step(
         ),
         newton_decrement=decrement,
         inverse_trace=now.inverse_trace + jnp.where(is_newton, 0, alpha * now.rz),
-        weakest=jnp.fmin(now.weakest, jnp.where(is_flat & ~curves_down, 0, curvature / now.square)),
+        weakest=jnp.fmin(now.weakest, jnp.where(is_lost & ~curves_down, 0, curvature / now.square)),
         stage=stage,
         count=jnp.where(stage == now.stage, now.count + 1, 0),
     )
@@ -267,7 +276,7 @@ def with_length(centre: Centre, now: Products) -> Products:
     )
 
 
-def error(now: Products, gradient_error: float) -> Array:
+def curvature_error(now: Products, gradient_error: float) -> Array:
     """The error of the next product's curvature, relative to a unit diagonal."""
     share = jnp.fmin(now.length * jnp.sqrt(now.square) / jnp.sqrt(now.stiffness), now.share)
     return FEW_ROUNDINGS * gradient_error / share

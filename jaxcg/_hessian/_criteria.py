@@ -1,6 +1,7 @@
 """What a quadratic model says of an iterate.
 
-docs/stopping.md states these criteria in formulas, under the same names.
+docs/stopping.md states these criteria in formulas. `examine` computes the rows of its first table,
+and then the conditions of its second.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from jaxcg._core._state import NO_LIMIT, Iteration, Setup, State
 from jaxcg._core._vectors import FEW_ROUNDINGS, SUM_ROUNDINGS, Tree
 from jaxcg._hessian._check_model import Centre, QuadraticModel
 
-_DETERMINED = 0.01  # An unknown that can change by more than this, unnoticed, has no two digits.
+_SMALL = 0.01  # A share of x or f that leaves its first two digits alone.
 _STALLS_IN_A_VALLEY = 4  # There, each Newton step may gain less than the noise, and many gain much.
 
 
@@ -55,11 +56,11 @@ def noise_nearby(past: Past, iterate: Iteration) -> Array:
     """The measured noise of the last check, unless f has since fallen by a hundred times that."""
     ratio = iterate.f_scale / past.f_scale
     noise = past.measured_noise * ratio
-    return jnp.where(_DETERMINED * (past.value * ratio - iterate.f) <= noise, noise, 0)
+    return jnp.where(_SMALL * (past.value * ratio - iterate.f) <= noise, noise, 0)
 
 
 def most_to_pass(setup: Setup, iterate: Iteration, centre: Centre) -> Array:
-    """A Newton decrement above which there is no success."""
+    """A Newton decrement above which x is not close, and so needs no search for a saddle."""
     small = centre.noise / setup.eps**0.5 + _ending.unwanted_decrease(iterate)
     return jnp.where(_ending.has_vanished(iterate), jnp.inf, small)
 
@@ -70,7 +71,7 @@ class _Measures(NamedTuple):
     slope: Array  # Σ|gᵢsᵢ|
     stiffness: Array  # Σ Hᵢᵢsᵢ²: the terms that may cancel in f.
     own_stiffness: Array  # Σ Hᵢᵢxᵢ²
-    gradient: Array  # Σ gᵢ²/Hᵢᵢ
+    scaled_gg: Array  # Σ gᵢ²/Hᵢᵢ
     remainder: Array  # max |xᵢ|/sᵢ
     travel: Array  # The same for the change in x since the start,
     step: Array  # and for p, with `Centre.generous_sizes`.
@@ -80,7 +81,10 @@ class _Measures(NamedTuple):
 def _measure(setup: Setup, centre: Centre, model: QuadraticModel) -> _Measures:
     # The start gives an unknown a size only if the model takes all of f away, as at a zero.
     takes_all = FEW_ROUNDINGS * model.newton_decrement >= abs(centre.f)
-    of_x, of_start = _ending.settled(setup), jnp.where(takes_all, _ending.zero_share(setup), 0)
+    of_x, of_start = (
+        _ending.settled_share(setup),
+        jnp.where(takes_all, _ending.zero_share(setup), 0),
+    )
 
     def unsettled(p: Array, x: Array, start: Array, size: Array) -> Array:
         none = jnp.maximum(of_x * abs(x), of_start.astype(size.dtype) * size)
@@ -131,7 +135,7 @@ def examine(
     decrement = jnp.where(is_known, model.newton_decrement, guess / 2)
     gains_nothing = decrement <= centre.noise + _ending.unwanted_decrease(iterate)
     # Beside a curved line of minima, the curvature along it is the relative distance from it.
-    resolution = FEW_ROUNDINGS * jnp.fmin(jnp.sqrt(seen.gradient / seen.own_stiffness), eps**0.5)
+    resolution = FEW_ROUNDINGS * jnp.fmin(jnp.sqrt(seen.scaled_gg / seen.own_stiffness), eps**0.5)
     is_singular = is_known & (model.is_flat | (model.weakest <= resolution))
     # Where f tends to 0 its digits never settle, so those of x must. What a truncated step leaves
     # of f may lie along a softer direction, and so be that much further away.
@@ -139,15 +143,13 @@ def examine(
     is_still = is_known & (seen.unsettled * unexplained <= 1)
     # At a kink x settles too. But no curvature is resolved there, and the gradient stays large.
     has_flattened = report.norm <= SUM_ROUNDINGS * eps * report.initial_norm
-    has_eased = has_flattened | (report.norm <= _ending.settled(setup) * report.initial_norm)
+    has_eased = has_flattened | (report.norm <= _ending.settled_share(setup) * report.initial_norm)
     is_settled = has_vanished & is_still & (has_eased | ~is_singular)
     is_converged = gains_nothing | is_settled
     is_close = is_converged | (decrement <= eps**0.5 * (abs(f) + centre.sensitivity))
-    # Where f is noisy so is its curvature, and a search would find only lucky values.
-    is_saddle = is_close & is_known & (model.weakest < -resolution) & (centre.measured_noise == 0)
 
     # 2. What the model may have missed.
-    moves_far, gains_little = seen.step > _DETERMINED, decrement <= _DETERMINED * abs(f)
+    moves_far, gains_little = seen.step > _SMALL, decrement <= _SMALL * abs(f)
     is_flat = is_singular | (moves_far & (is_close | gains_little))
     is_whole = model.is_complete & is_known
     is_resolved = is_whole & ~is_flat
@@ -156,25 +158,30 @@ def examine(
     is_level = is_resolved | is_settled | ((f >= 0) & (f <= centre.noise))
     is_level |= centre.sensitivity <= max(1 / 2, _ending.DIGITS / eps) * abs(f)
 
-    # 3. What the checks before this one add. The start sizes the terms of f only if x tends to 0.
-    terms = jnp.where(seen.remainder <= _DETERMINED, seen.stiffness, seen.own_stiffness)
+    # 3. Whether f is as good as 0. The start sizes its terms only if x tends to 0 too.
+    terms = jnp.where(seen.remainder <= _SMALL, seen.stiffness, seen.own_stiffness)
     is_zero = is_known & has_eased & _ending.is_zero_beside(iterate, terms)
+    # On a valley's floor, f and g are from the start only the rounding of terms that cancel.
+    values = abs(iterate.progress.start_value) + abs(f) + seen.slope
+    is_on_a_floor = is_flat & (seen.travel <= eps**0.5)
+    is_on_a_floor &= values <= FEW_ROUNDINGS * eps * seen.stiffness
+
+    # 4. Whether a way down is left. Where f is noisy so is its curvature, and a search along that
+    # would find only lucky values.
+    curves_down = is_known & (model.weakest < -resolution) & (centre.measured_noise == 0)
+    is_saddle = curves_down & (is_close | is_zero | is_on_a_floor)
     since = jnp.where(is_zero, jnp.minimum(past.zero_since, iterate.nfev), NO_LIMIT)
     now = Past(iterate.f_scale, centre.measured_noise, since, f, decrement, is_saddle, jnp.int32(0))
     past = _joined(past, now, centre.noise + centre.measured_noise)
     is_stuck = past.stalls >= jnp.where(is_level, 1, _STALLS_IN_A_VALLEY)
 
-    # 4. The three ways to succeed. A vast fall of f may show only that the start was bad, so where
+    # 5. The three ways to succeed. A vast fall of f may show only that the start was bad, so where
     # f is not level the gradient must agree.
     is_credible = is_level | (has_flattened & (has_vanished | is_stuck))
     has_arrived = is_credible & ((is_converged & ~is_saddle) | (is_stuck & is_close))
     # At a singular zero x gains its digits ever more slowly. The last may take half of the solve.
-    stays_zero = is_zero & (is_stuck | (since <= iterate.nfev // 2))
-    # On a valley's floor, f and g are from the start only the rounding of terms that cancel.
-    values = abs(iterate.progress.start_value) + abs(f) + seen.slope
-    began_on_a_floor = is_flat & ~is_saddle & (seen.travel <= eps**0.5)
-    began_on_a_floor &= values <= FEW_ROUNDINGS * eps * seen.stiffness
-    is_minimum = has_arrived | stays_zero | began_on_a_floor
+    stays_zero = is_zero & (is_stuck | (~is_saddle & (since <= iterate.nfev // 2)))
+    is_minimum = has_arrived | stays_zero | (is_on_a_floor & ~is_saddle)
 
     # Along a straight fall Σ|gᵢxᵢ| is at least |f|.
     is_steep = (2 * centre.sensitivity > abs(f)) & ~is_resolved

@@ -58,7 +58,7 @@ def judge(
         (_step.evaluations_left(setup, iterate) <= 0, Status.MAX_EVALUATIONS),
     ]
     has_room = (iterate.nit < setup.limits.nit) & (_step.evaluations_left(setup, iterate) > 2)
-    polishes = found.is_worth_polishing & has_room & ~fails
+    polishes = found.is_worth_polishing & has_room & ~fails & ~found.is_running_off
     ends = any_holds(reasons) & ~polishes
     trigger = trigger._replace(
         has_passed=polishes,

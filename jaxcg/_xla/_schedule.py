@@ -169,7 +169,7 @@ def _solve_batch(size: int, is_batched: list[Any], loop: Loop, run: Run) -> tupl
     def wants_evaluation(run: Run) -> Array:
         """Lanes wait for each other to begin the check. Once it has begun, it acts at each trip."""
         state = run.state
-        has_probed = jnp.any(state.is_in(Phase.CHECK) & (state.search.step > 0))
+        has_probed = jnp.any(state.is_in(Phase.CHECK) & (state.search.step > 0))  # Not at x.
         is_wanted = jnp.any(state.is_in(Phase.PROBE)) | (jnp.any(state.is_descending) & ~has_probed)
         # A batch pauses only in a sequence of solves. Any other is spared the launch.
         return is_wanted if run.first_gradient is None else is_wanted & goes_on(run)

@@ -378,3 +378,33 @@ def test_a_long_valley_after_a_vast_fall_is_no_zero(start):
     res = minimize(optimize.rosen, [start, start], jac=optimize.rosen_der, jit=False)
     assert res.success
     np.testing.assert_allclose(res.x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [20, 200])
+def test_a_slow_approach_to_a_saddle_at_zero_is_no_success(n):
+    problem = jaxcg.problems.get("ext_powell", n)
+
+    @jax.jit
+    @jax.value_and_grad
+    def evaluate(x):
+        return problem.fun(x[1:]) + 100 * x[0] ** 2 * (x[0] ** 2 - 2)
+
+    res = minimize(evaluate, np.r_[0, problem.x0], jac=True, jit=False, beta="hz")
+    assert res.fun == pytest.approx(-100)
+
+
+def test_a_fall_from_zero_to_a_kink_is_not_unbounded():
+    res = minimize(lambda x: (abs(x - 2.9) - 2.9, np.sign(x - 2.9)), 0.0, jac=True, jit=False)
+    assert (res.status != Status.UNBOUNDED, res.x) == (True, pytest.approx(2.9))
+
+
+def test_no_probe_overflows():
+    points = []
+
+    def fun(x):
+        points.append(x)
+        return np.sum((x / 1e20 - 1.5) ** 2) + 1, 2e-20 * (x / 1e20 - 1.5)
+
+    res = minimize(fun, np.linspace(1e20, 2e20, 200, dtype="float32"), jac=True, jit=False)
+    assert np.isfinite(points).all()
+    np.testing.assert_allclose(res.x, 1.5e20, rtol=1e-4)
