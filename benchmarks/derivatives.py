@@ -4,8 +4,10 @@ Each time is that of one jitted call: the solves, and the gradient of a loss of 
 first call includes tracing and compiling. jaxcg and jaxopt stop at a gradient of 2-norm 1e-6, and
 optimistix, which has no such test, at steps of 1e-8. Each peer runs with conjugate gradient, to
 a residual of 1e-6, and on up to 200 unknowns with a direct solver too. jaxcg runs with its
-defaults, which solve to rounding, and with `beta="hz"` and the peers' residual. The error is
-relative to a gradient by a dense Newton step. Within 1e-4 is right, and only right ones are raced.
+defaults, which solve to rounding; with `beta="hz"` and the peers' residual; and on the time-stepper
+with `warm_start=`. The error is relative to a gradient by a dense Newton step. Within 1e-4 is
+right, and only right ones are raced. Our solves are also timed with no derivative, which bounds
+what a faster linear solve could gain.
 """
 
 import time
@@ -33,6 +35,7 @@ class Problem(NamedTuple):
     size: int
     theta: Any
     loss: Callable[[Solver, Any], Array]
+    warm_loss: Callable[[Any], Array] | None = None  # The same by jaxcg, with `warm_start=`.
 
 
 def time_stepper(rng: np.random.Generator) -> Problem:
@@ -43,6 +46,7 @@ def time_stepper(rng: np.random.Generator) -> Problem:
     tails = np.concatenate([grid[:-1], grid[:, :-1], grid[:-1, :-1], grid[:-1, 1:]], None)
     rest = np.stack(np.divmod(np.arange(side**2), side), 1) / side
     lengths, mass = np.linalg.norm(rest[heads] - rest[tails], axis=1), 0.01
+    start = jnp.ravel(rest[side:])
 
     def energy(x: Array, args: tuple[Array, Array]) -> Array:
         (coasting, stiffness), points = args, jnp.concatenate([rest[:side], x.reshape(-1, 2)])
@@ -55,10 +59,19 @@ def time_stepper(rng: np.random.Generator) -> Problem:
             coasting = 2 * now[0] - now[1]
             return (solve(energy, coasting, (coasting, jnp.exp(theta))), now[0]), None
 
-        start = jnp.ravel(rest[side:])
         return jnp.mean((lax.scan(step, (start, start), length=20)[0][0] - start) ** 2)
 
-    return Problem(2 * side * (side - 1), np.log(rng.uniform(100, 200, len(heads))), loss)
+    def warm_loss(theta: Array) -> Array:
+        def step(now: tuple[Array, Array, Any], _: None) -> tuple[tuple[Array, Array, Any], None]:
+            coasting = 2 * now[0] - now[1]
+            args = ((coasting, jnp.exp(theta)),)
+            res = jaxcg.minimize(energy, coasting, args, gtol=GTOL, norm=2, warm_start=now[2])
+            return (res.x, now[0], res.state), None
+
+        first, _ = step((start, start, True), None)
+        return jnp.mean((lax.scan(step, first, length=19)[0][0] - start) ** 2)
+
+    return Problem(start.size, np.log(rng.uniform(100, 200, len(heads))), loss, warm_loss)
 
 
 def bilevel_fit(rng: np.random.Generator, features: int = 300) -> Problem:
@@ -122,6 +135,7 @@ OURS: dict[str, Solver] = {
     "jaxcg": by_jaxcg,
     "jaxcg, hz": partial(by_jaxcg, beta="hz", linear_solve=jaxcg.LinearSolve(rtol=GTOL)),
 }
+WARM, ALONE = "jaxcg, warm", "jaxcg, no derivative"
 
 
 def by_newton(fun: Any, x0: Array, args: Any) -> Array:
@@ -169,18 +183,23 @@ def measure(problem: Problem, rounds: int) -> dict[str, tuple[float, float, floa
         if problem.size <= MOST_DIRECT:
             solvers[f"{name}, direct"] = partial(peer, True)
 
-    def gradient(solver: Solver) -> Callable[[], Array]:
-        return partial(jax.jit(jax.grad(partial(problem.loss, solver))), jnp.asarray(problem.theta))
+    def program(function: Callable[[Any], Array]) -> Callable[[], Array]:
+        return partial(jax.jit(function), jnp.asarray(problem.theta))
 
-    exact, works, firsts = gradient(by_newton)(), [*map(gradient, solvers.values())], []
-    for work in works:
+    losses = {name: partial(problem.loss, solver) for name, solver in solvers.items()}
+    losses |= {WARM: problem.warm_loss} if problem.warm_loss else {}
+    works = {name: program(jax.grad(loss)) for name, loss in losses.items()}
+    works[ALONE] = program(losses["jaxcg"])
+    exact, firsts = program(jax.grad(partial(problem.loss, by_newton)))(), []
+    for work in works.values():
         began = time.perf_counter()
         work().block_until_ready()
         firsts.append(time.perf_counter() - began)
-    timed = _common.in_turns(*works, rounds=rounds)
+    timed = _common.in_turns(*works.values(), rounds=rounds)
+    errors = (np.linalg.norm(found - exact) / np.linalg.norm(exact) for found, _ in timed)
     return {
-        name: (float(np.linalg.norm(found - exact) / np.linalg.norm(exact)), seconds, first)
-        for name, (found, seconds), first in zip(solvers, timed, firsts, strict=True)
+        name: (0.0 if name == ALONE else float(error), seconds, first)
+        for name, error, (_, seconds), first in zip(works, errors, timed, firsts, strict=True)
     }
 
 
@@ -188,18 +207,18 @@ def main() -> None:
     """Print every solver's figures, and our speed relative to the fastest peer that is right."""
     options = _common.parser(__doc__).parse_args()
     _common.begin(options)
-    rows, speeds = [], []
+    rows, speeds, ours = [], [], [*OURS, WARM, ALONE]
     for make in [partial(bilevel_fit, features=MOST_DIRECT + 1)] if options.quick else PROBLEMS:
         problem = make(np.random.default_rng(0))
         name = f"{getattr(make, 'func', make).__name__.replace('_', ' ')}, n = {problem.size}"
-        found = measure(problem, rounds=1 if options.quick else 3)
+        found = measure(problem, rounds=1 if options.quick else 7)
         rows += ([name, key, f"{e:.0e}", 1e3 * t, first] for key, (e, t, first) in found.items())
         right = {key: t for key, (error, t, _) in found.items() if error <= RIGHT}
-        best = min(right.keys() - OURS.keys(), key=right.__getitem__, default="none is right")
-        ratios = (right.get(best, np.nan) / right[key] if key in right else "WRONG" for key in OURS)
-        speeds.append([name, best, *ratios])
+        best = min(right.keys() - set(ours), key=right.__getitem__, default="none is right")
+        ratios = {key: right.get(best, np.nan) / seconds for key, seconds in right.items()}
+        speeds.append([name, best, *(ratios.get(k, "WRONG") if k in found else "" for k in ours)])
     _common.table(["problem", "solver", "error", "time (ms)", "first call (s)"], rows)
-    _common.table(["problem", "the better peer", *(f"speed of {key}" for key in OURS)], speeds)
+    _common.table(["problem", "the better peer", *(f"speed of {key}" for key in ours)], speeds)
 
 
 if __name__ == "__main__":

@@ -214,12 +214,7 @@ def _difference(setup: Setup, carry: Carry, gradient: Tree) -> tuple[State, Cent
     # Values of f are trusted only as far as a line search would trust them.
     noise = jnp.maximum(centre.noise, _noise.noise(iterate.progress, iterate.f, setup.eps))
     sides = (side, None) if check.ahead is None else (check.ahead, side)
-    found = _check_model.difference(centre._replace(noise=noise), h, *sides)
-    # Beside a bound the two probes do not straddle x, so comparing them with it shows nothing.
-    is_centred, zero = setup.space.shift_for(iterate.x, h)[1], jnp.zeros_like(iterate.f)
-    unmeasured = found._replace(asymmetry=zero, truncation=zero)
-    is_measured = is_centred | ~jnp.isfinite(found.curvature)  # A NaN must still shorten the step.
-    return state, centre, _vectors.where(is_measured, found, unmeasured)
+    return state, centre, _check_model.difference(centre._replace(noise=noise), h, *sides)
 
 
 def _after_product(check: Check, **taken: Any) -> Check:
@@ -329,7 +324,7 @@ def close(fixed: Fixed, carry: Carry, gradient: Tree) -> Carry:
     (plan, setup), (state, check) = fixed, carry
     centre, models = _centre(setup, state, check), []
     if check.dense is not None:
-        models.append(_check_dense.model(centre, check.dense))
+        models.append(_check_dense.model(centre, check.dense, plan.gradient_error))
     if check.truncated is not None:
         models.append(_check_truncated.model(centre, check.truncated))
     model = _vectors.where(check.is_dense, models[0], models[-1])

@@ -39,7 +39,8 @@ class Basis(NamedTuple):
     newton_step: Array
     newton_decrement: Array
     weakest: Array
-    weakest_number: Array
+    weakest_direction: Array
+    weakest_curvature: Array
     is_flat: Array
 
 
@@ -48,7 +49,7 @@ def empty(x: Tree, like: Array) -> Basis:
     size, zero, count = _vectors.real_size(x), jnp.zeros_like(like), jnp.int32(0)
     row, matrix = jnp.zeros(size, like.dtype), jnp.zeros((size, size), like.dtype)
     retry = _check_pivot.first_try(zero, row)
-    return Basis(matrix, count, retry, row, row, row, zero, zero + 1, count, jnp.bool_(False))
+    return Basis(matrix, count, retry, row, row, row, zero, zero + 1, row, zero, jnp.bool_(False))
 
 
 def _row(centre: Centre, vector: Tree) -> Array:
@@ -59,12 +60,20 @@ def _row_of_sizes(centre: Centre, sizes: Tree) -> Array:
     return _row(centre, _vectors.spread_over(sizes, centre.x))
 
 
+def _for_each_unknown(centre: Centre, row: Array) -> Tree:
+    """A row of positive numbers as a real tree. A complex unknown gets the larger of its two."""
+    return jax.tree.map(lambda a: jnp.maximum(a.real, a.imag), from_row(row, centre.x))
+
+
 def begin(centre: Centre, gradient_error: float) -> Basis:
     """The state before the first probe, whose step balances truncation against rounding."""
-    widths = gradient_error ** (1 / 3) * _row_of_sizes(centre, centre.sizes)
+    # On a manifold, an entry that is near 0 is so by chance, and has the rounding of the others.
+    is_curved = isinstance(centre.space, Curved)
+    sizes = centre.generous_sizes if is_curved else centre.sizes
+    widths = gradient_error ** (1 / 3) * _row_of_sizes(centre, sizes)
     blank, axes = empty(centre.x, centre.f), jnp.eye(len(widths), dtype=widths.dtype)
     axes = jax.vmap(lambda row: _row(centre, centre.free(from_row(row, centre.x))))(axes)
-    if not isinstance(centre.space, Curved):
+    if not is_curved:
         return blank._replace(directions=axes * widths[None, :], widths=widths)
     # Projected axes are not independent. These eigenvectors span the tangent space, and the weights
     # keep them from mixing unknowns that the projection leaves apart.
@@ -74,13 +83,13 @@ def begin(centre: Centre, gradient_error: float) -> Basis:
     return blank._replace(directions=jnp.where(values[:, None] > 1 / 2, axes, 0), widths=widths)
 
 
-def _direction(basis: Basis, number: Array) -> Array:
-    return lax.dynamic_index_in_dim(basis.directions, number, keepdims=False)
+def _direction(basis: Basis) -> Array:
+    return lax.dynamic_index_in_dim(basis.directions, basis.number, keepdims=False)
 
 
 def with_length(centre: Centre, basis: Basis) -> Basis:
     """The state with the length of the next difference; 0 if x cannot move along its direction."""
-    v, unlimited = _direction(basis, basis.number), _vectors.scale(jnp.inf, centre.sizes)
+    v, unlimited = _direction(basis), _vectors.scale(jnp.inf, centre.sizes)
     room, retry = _row_of_sizes(centre, centre.space.widths(unlimited, 1)), basis.retry
     first, longest = (1 / norm for norm in _vectors.max_norms(v / basis.widths, v / room))
     length = jnp.minimum(jnp.where(retry.number == 0, first, retry.length), longest)
@@ -91,11 +100,11 @@ def with_length(centre: Centre, basis: Basis) -> Basis:
 def step(centre: Centre, basis: Basis) -> Tree:
     """The h of the next difference."""
     length = basis.retry.length
-    return from_row(jnp.where(length > 0, length * _direction(basis, basis.number), 0), centre.x)
+    return from_row(jnp.where(length > 0, length * _direction(basis), 0), centre.x)
 
 
 def _measure(centre: Centre, basis: Basis) -> Along:
-    v, widths = _direction(basis, basis.number), basis.widths
+    v, widths = _direction(basis), basis.widths
     slope, coupled, by_widths, offset, by_sizes, total = _vectors.sums(
         _row(centre, centre.free(centre.g)) * v,
         basis.diagonal * v * v,
@@ -122,10 +131,7 @@ def absorb(
     )
     acts = counts & (pivot.size > 0) & jnp.isfinite(tried.curvature)
 
-    h, y = (
-        jnp.where(acts, a, 0)
-        for a in (tried.length * _direction(basis, basis.number), tried.product)
-    )
+    h, y = (jnp.where(acts, a, 0) for a in (tried.length * _direction(basis), tried.product))
     inverse, slope = jnp.where(acts, 1 / pivot.size, 0), jnp.where(acts, v.slope * tried.length, 0)
     signed = jnp.where(tried.curvature < 0, -inverse, inverse)
     most = jnp.where(pivot.is_trusted, jnp.inf, _MOST_MULTIPLE / tried.length)
@@ -135,32 +141,35 @@ def absorb(
     is_own = numbers == jnp.where(is_done, basis.number, -1)
 
     # Later steps of the unknown that limited this one begin with the length that was found for it.
-    has_limited = acts & pivot.is_trusted & (2 * abs(h) * v.usual > tried.length * basis.widths)
+    moved = jnp.where(pivot.is_trusted, abs(h), 0)
+    has_limited = 2 * moved * v.usual > tried.length * basis.widths
     is_weakest = counts & (pivot.relative < basis.weakest)
     decrement = slope * inverse * slope / 2 + 0 * tried.curvature  # NaN, if that is not finite.
     return Basis(
         directions=jnp.where(is_own, (jnp.sqrt(inverse) * h)[None, :], rows),
         number=jnp.where(is_done, basis.number + 1, basis.number),
         retry=retry,
-        widths=jnp.where(has_limited, abs(h), jnp.maximum(basis.widths, abs(h))),
+        widths=jnp.where(has_limited, moved, jnp.maximum(basis.widths, moved)),
         diagonal=basis.diagonal + y * jnp.where(pivot.is_trusted, inverse, 0) * y,
         newton_step=basis.newton_step - slope * inverse * h,
         newton_decrement=basis.newton_decrement + jnp.where(counts, decrement, 0),
         weakest=jnp.where(is_weakest, pivot.relative, basis.weakest),
-        weakest_number=jnp.where(is_weakest, basis.number, basis.weakest_number),
+        weakest_direction=jnp.where(is_weakest, h, basis.weakest_direction),
+        weakest_curvature=jnp.where(is_weakest, tried.curvature, basis.weakest_curvature),
         is_flat=basis.is_flat | (counts & pivot.is_flat),
     )
 
 
-def model(centre: Centre, basis: Basis) -> QuadraticModel:
+def model(centre: Centre, basis: Basis, gradient_error: float) -> QuadraticModel:
     """What the whole factorisation says."""
     return QuadraticModel(
         newton_step=from_row(basis.newton_step, centre.x),
         newton_decrement=basis.newton_decrement,
-        diagonal=jax.tree.map(abs, from_row(basis.diagonal, centre.x)),
+        diagonal=_for_each_unknown(centre, basis.diagonal),
+        scales=_for_each_unknown(centre, basis.widths / gradient_error ** (1 / 3)),
         weakest=basis.weakest,
-        weakest_direction=from_row(_direction(basis, basis.weakest_number), centre.x),
-        weakest_curvature=-jnp.ones_like(centre.f),  # It has been scaled to that.
+        weakest_direction=from_row(basis.weakest_direction, centre.x),
+        weakest_curvature=basis.weakest_curvature,
         is_flat=basis.is_flat,
         is_complete=jnp.bool_(True),
     )

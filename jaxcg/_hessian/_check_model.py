@@ -55,9 +55,10 @@ class QuadraticModel(NamedTuple):
     newton_step: Tree
     newton_decrement: Array  # g·H⁻¹g/2, which that step would gain. NaN if H is not finite.
     diagonal: Tree  # Hᵢᵢ
+    scales: Tree  # The sizes, as corrected by steps that proved too long or too short.
     weakest: Array  # The least curvature d·Hd / Σ Hᵢᵢdᵢ² that was met; 0 if lost in its error.
-    weakest_direction: Tree  # That d, if it curves down,
-    weakest_curvature: Array  # and then d·Hd.
+    weakest_direction: Tree  # That d, if it curves down. It is as long as its probe was,
+    weakest_curvature: Array  # and this is d·Hd.
     is_flat: Array  # Whether some direction lets x move by its own size within the noise.
     is_complete: Array  # Whether every direction was probed. If not, the decrement may be larger.
 
@@ -87,13 +88,19 @@ def difference(centre: Centre, h: Tree, ahead: Side, behind: Side | None) -> Dif
         misfit = abs(ahead.rise - slope - curvature / 2)
         truncation = _share(misfit - centre.noise, curvature)
         return Difference(ahead.change, curvature, jnp.zeros_like(slope), truncation)
-    up, down = (a.astype(dtype) for a in _vectors.dots((h, ahead.change), (h, behind.change)))
-    curvature, asymmetry = (up - down) / 2, _share(abs(up + down), up - down)
+    products = _vectors.dots((h, g), (h, ahead.change), (h, behind.change))
+    slope, up, down = (a.astype(dtype) for a in products)
     # The third derivative shows in the asymmetry, and the fourth in the values.
-    misfit = abs(ahead.rise + behind.rise - curvature)
-    truncation = asymmetry**2 + _share(misfit - 2 * centre.noise, curvature)
+    curvature, third = (up - down) / 2, abs(up + down)
+    fourth = abs(ahead.rise + behind.rise - curvature) - 2 * centre.noise
+    # Beside a bound the two probes do not straddle x, so comparing them with it shows nothing. The
+    # trapezoid rule between them errs by two thirds of the same third derivative.
+    is_centred = centre.space.shift_for(centre.x, h)[1]
+    misfit = abs(ahead.rise - behind.rise - 2 * slope - up - down) - 2 * centre.noise
+    third, fourth = jnp.where(is_centred, third, 1.5 * misfit), jnp.where(is_centred, fourth, 0)
+    asymmetry = _share(third, up - down)
     product = _vectors.scale(0.5, _vectors.subtract(ahead.change, behind.change))
-    return Difference(product, curvature, asymmetry, truncation)
+    return Difference(product, curvature, asymmetry, asymmetry**2 + _share(fourth, curvature))
 
 
 def _share(part: Array, whole: Array) -> Array:

@@ -147,7 +147,9 @@ def pivot(centre: Centre, v: Along, tried: Trial, error: float) -> Pivot:
     truncation = jnp.where(tried.truncation > _UNRESOLVED**2, _IN_NOISE**2, 0)
     relative = tried.curvature / (coupled + size)
     is_clear = abs(relative) > FEW_ROUNDINGS * jnp.maximum(_rounding(v, tried, error), truncation)
-    is_flat = size <= 2 * centre.noise * change * change
+    # A step that had to grow has shown that x is near 0 by chance, and what its scale is instead.
+    shown = jnp.where(is_trusted, jnp.minimum(tried.length / error ** (1 / 3), v.unit), 0)
+    is_flat = size <= 2 * centre.noise * (tried.length / jnp.maximum(v.size, shown)) ** 2
     return Pivot(
         size=jnp.where(is_trusted, size, assumed),
         is_trusted=is_trusted,

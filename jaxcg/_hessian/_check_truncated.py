@@ -229,7 +229,7 @@ def _preconditioned(now: Products, r: Tree, kept: Inverse | None) -> tuple[Tree,
 
 
 def is_inconclusive(centre: Centre, end: Products, is_level: Array) -> Array:
-    """Whether the last stage was run, and neither ruled out a soft direction nor named one.
+    """Whether the last stage was run, and found no way down, but did not rule one out.
 
     In the scaled variables, g·H⁻¹g is at most trace(H⁻¹) g·g. Where f is not level, only the whole
     Hessian can tell a minimum from a narrow valley.
@@ -239,8 +239,9 @@ def is_inconclusive(centre: Centre, end: Products, is_level: Array) -> Array:
         *((v, jax.tree.map(jnp.multiply, end.inverse_diagonal, v)) for v in (r, g))
     )
     is_doubtful = end.inverse_trace * gg / 2 > _MOST_DOUBT * end.newton_decrement
-    has_named_none = (end.inverse_trace > 0) & (end.weakest > 0) & ~end.is_flat
-    return has_named_none & ((rr > _NO_PART_LEFT) | is_doubtful | ~is_level)
+    # A direction that seemed flat may have been probed too far, and hide a saddle.
+    is_in_doubt = (rr > _NO_PART_LEFT) | is_doubtful | ~is_level | (end.weakest == 0)
+    return (end.inverse_trace > 0) & (end.weakest >= 0) & ~end.is_flat & is_in_doubt
 
 
 def needs_new_vector(now: Products) -> Array:
@@ -289,9 +290,10 @@ def model(centre: Centre, end: Products) -> QuadraticModel:
         newton_step=end.newton_step,
         newton_decrement=end.newton_decrement,
         diagonal=centre.space.inactive(centre.x, centre.g, diagonal),
+        scales=centre.sizes,
         weakest=end.weakest,
-        weakest_direction=end.vector,
-        weakest_curvature=end.weakest * end.square,
+        weakest_direction=_vectors.scale(end.length, end.vector),
+        weakest_curvature=end.weakest * end.length * end.square * end.length,
         is_flat=end.is_flat,
         is_complete=jnp.bool_(False),
     )

@@ -15,7 +15,7 @@ from jaxcg._core._state import NO_LIMIT, Iteration, Setup, State
 from jaxcg._core._vectors import FEW_ROUNDINGS, SUM_ROUNDINGS, Tree
 from jaxcg._hessian._check_model import Centre, QuadraticModel
 
-_SMALL = 0.01  # A share of x or f that leaves its first two digits alone.
+_SMALL = 0.01  # A share of x, f or H that leaves its first two digits alone.
 _STALLS_IN_A_VALLEY = 4  # There, each Newton step may gain less than the noise, and many gain much.
 
 
@@ -71,6 +71,7 @@ class _Measures(NamedTuple):
     slope: Array  # Σ|gᵢsᵢ|
     stiffness: Array  # Σ Hᵢᵢsᵢ²: the terms that may cancel in f.
     own_stiffness: Array  # Σ Hᵢᵢxᵢ²
+    local_stiffness: Array  # The same over `QuadraticModel.scales`, up to the generous sizes.
     scaled_gg: Array  # Σ gᵢ²/Hᵢᵢ
     remainder: Array  # max |xᵢ|/sᵢ
     travel: Array  # The same for the change in x since the start,
@@ -98,9 +99,15 @@ def _measure(setup: Setup, centre: Centre, model: QuadraticModel) -> _Measures:
         jax.tree.map(lambda g, size: abs(g) * size, g, sizes),
         by_diagonal(sizes),
         by_diagonal(x),
+        by_diagonal(jax.tree.map(jnp.minimum, centre.generous_sizes, model.scales)),
         jax.tree.map(lambda h, g: jnp.where(h > 0, abs(g) / h * abs(g), 0), model.diagonal, g),
     )
-    pairs = (x, sizes), (_vectors.subtract(x, centre.start), sizes), (p, centre.generous_sizes)
+    wide = jax.tree.map(
+        lambda size, scale: jnp.maximum(size, jnp.minimum(scale, 1)),
+        centre.generous_sizes,
+        model.scales,
+    )
+    pairs = (x, sizes), (_vectors.subtract(x, centre.start), sizes), (p, wide)
     shares = [jax.tree.map(jnp.divide, *pair) for pair in pairs]
     maxima = _vectors.max_norms(*shares, jax.tree.map(unsettled, p, x, centre.start, sizes))
     return _Measures(*(a.astype(centre.f.dtype) for a in [*sums, *maxima]))
@@ -166,21 +173,28 @@ def examine(
     is_on_a_floor = is_flat & (seen.travel <= eps**0.5)
     is_on_a_floor &= values <= FEW_ROUNDINGS * eps * seen.stiffness
 
-    # 4. Whether a way down is left. Where f is noisy so is its curvature, and a search along that
-    # would find only lucky values.
-    curves_down = is_known & (model.weakest < -resolution) & (centre.measured_noise == 0)
+    # 4. Whether a way down is left. Along curvature that is within the noise of f, a search would
+    # find only lucky values.
+    curves_down = (model.weakest < -resolution) & (model.weakest_curvature < -centre.measured_noise)
+    curves_down &= is_known
     is_saddle = curves_down & (is_close | is_zero | is_on_a_floor)
     since = jnp.where(is_zero, jnp.minimum(past.zero_since, iterate.nfev), NO_LIMIT)
     now = Past(iterate.f_scale, centre.measured_noise, since, f, decrement, is_saddle, jnp.int32(0))
     past = _joined(past, now, centre.noise + centre.measured_noise)
-    is_stuck = past.stalls >= jnp.where(is_level, 1, _STALLS_IN_A_VALLEY)
+    is_strong_saddle = is_saddle & (model.weakest < -_SMALL)
+    is_stuck = past.stalls >= jnp.where(is_level & ~is_strong_saddle, 1, _STALLS_IN_A_VALLEY)
 
     # 5. The three ways to succeed. A vast fall of f may show only that the start was bad, so where
     # f is not level the gradient must agree.
+    has_ended = is_stuck & ~is_strong_saddle
     is_credible = is_level | (has_flattened & (has_vanished | is_stuck))
-    has_arrived = is_credible & ((is_converged & ~is_saddle) | (is_stuck & is_close))
+    # A small f may be a difference of large terms, whose rounding hides the rest from a search.
+    may_cancel = is_resolved & (decrement <= FEW_ROUNDINGS * eps * seen.local_stiffness)
+    has_arrived = is_credible & (
+        (is_converged & ~is_saddle) | (has_ended & (is_close | may_cancel))
+    )
     # At a singular zero x gains its digits ever more slowly. The last may take half of the solve.
-    stays_zero = is_zero & (is_stuck | (~is_saddle & (since <= iterate.nfev // 2)))
+    stays_zero = is_zero & (has_ended | (~is_saddle & (since <= iterate.nfev // 2)))
     is_minimum = has_arrived | stays_zero | (is_on_a_floor & ~is_saddle)
 
     # Along a straight fall Σ|gᵢxᵢ| is at least |f|.

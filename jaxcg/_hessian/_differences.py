@@ -129,6 +129,7 @@ class _Search(NamedTuple):
     is_rising: Vector
     is_running: Vector
     last: Vector  # Hᵢᵢ by the neighbouring step, or NaN.
+    last_seen: Vector  # How far that disagreed with its own neighbour.
     best: Vector  # The shorter of the two steps that agreed best,
     least: Vector  # and their relative disagreement.
 
@@ -143,7 +144,9 @@ def find_steps(diagonal_at: Callable[[Vector], Vector], point: Point, scheme: Sc
         widest = xp.minimum(xp.maximum(size, 1) / 4, (point.upper - point.lower) / 4)
     first = xp.minimum(scheme.fraction * xp.where(size > 0, size, 1), widest)
     no, unknown = xp.zeros(size.shape, bool), xp.full_like(size, xp.nan)
-    search = _Search(0, first, first, no, point.is_free, unknown, first, xp.full_like(size, xp.inf))
+    search = _Search(
+        0, first, first, no, point.is_free, unknown, unknown, first, xp.full_like(size, xp.inf)
+    )
 
     def goes_on(now: _Search) -> Any:
         return xp.any(now.is_running) & (now.sweeps < _MOST_SWEEPS)
@@ -166,7 +169,9 @@ def _advanced(now: _Search, found: Vector, point: Point, scheme: Scheme, widest:
         (scheme.order == 2) * FEW_ROUNDINGS * scheme.eps * abs(point.value / found) / steps / steps
     )
     is_finite, is_lost = xp.isfinite(found), (found == 0) | (rounding > 1)
-    disagreement = abs(now.last / found - 1) + rounding
+    # Neither error falls faster than the square of the step, so a sudden agreement is an accident.
+    seen = abs(now.last / found - 1) + rounding
+    disagreement = xp.where(now.last_seen < 1, xp.maximum(seen, now.last_seen / _RATIO**2), seen)
     improves = now.is_running & (disagreement < now.least)
     least = xp.where(improves, disagreement, now.least)
     best = xp.where(improves, xp.where(now.is_rising, steps / _RATIO, steps), now.best)
@@ -182,7 +187,9 @@ def _advanced(now: _Search, found: Vector, point: Point, scheme: Scheme, widest:
     shortest = xp.maximum(FEW_ROUNDINGS * scheme.eps * size, _DEEPEST * now.first)
     turns = ~now.is_rising & (has_passed | is_lost | (steps < _RATIO * shortest))
     leaps = now.is_rising & is_lost  # Halfway, in orders of magnitude.
-    ends = now.is_rising & (has_passed | (_RATIO * steps > longest)) & ~starts_again
+    # Steps that rise out of rounding may also disagree by accident, but seldom twice in a row.
+    is_over = has_passed & (now.last_seen > least)
+    ends = now.is_rising & (is_over | (_RATIO * steps > longest)) & ~starts_again
     following = xp.where(now.is_rising, steps * _RATIO, steps / _RATIO)
     following = xp.where(leaps, xp.sqrt(steps) * xp.sqrt(longest), following)
     following = xp.where(starts_again, longest, xp.where(turns, now.first, following))
@@ -193,6 +200,7 @@ def _advanced(now: _Search, found: Vector, point: Point, scheme: Scheme, widest:
         is_rising=(now.is_rising | turns) & ~starts_again,
         is_running=now.is_running & ~ends & ~(least <= _ENOUGH * scheme.accuracy),
         last=xp.where(starts_again | turns | leaps, xp.nan, found),
+        last_seen=seen,
         best=xp.where(starts_again & now.is_running, longest, best),
         least=xp.where(starts_again, xp.inf, least),
     )

@@ -93,10 +93,11 @@ def _search_from(
     d = setup.space.feasible(centre.x, centre.g, _vectors.where(is_known, d, _vectors.scale(-1, g)))
     change = _vectors.max_norm(jax.tree.map(jnp.divide, d, centre.sizes)).astype(iterate.f.dtype)
     radius, curvature = _step.TRUSTED_SHARE / change, model.weakest_curvature
-    # At a saddle the slope is 0, so the search is given that of the model's chord.
-    descent = jnp.fmin(
-        radius, jnp.where(iterate.f == 0, jnp.inf, jnp.sqrt(abs(iterate.f / curvature)))
-    )
+    # At a saddle the slope is 0, so the search is given that of the model's chord. Its first trial
+    # goes at least as far as the probe that saw f curve down, however small f or x may be.
+    to_zero = jnp.where(iterate.f == 0, jnp.inf, jnp.sqrt(abs(iterate.f / curvature)))
+    descent = jnp.fmax(jnp.fmin(radius, to_zero), 1)
+    radius = jnp.where(is_saddle, jnp.fmax(radius, descent), radius)
     slope = _vectors.dot(g, d).astype(iterate.f.dtype)
     slope += jnp.where(is_saddle, curvature * descent / 2, 0)
     first_step = jnp.where(is_saddle, descent, jnp.where(is_known, 1, radius))

@@ -408,3 +408,60 @@ def test_no_probe_overflows():
     res = minimize(fun, np.linspace(1e20, 2e20, 200, dtype="float32"), jac=True, jit=False)
     assert np.isfinite(points).all()
     np.testing.assert_allclose(res.x, 1.5e20, rtol=1e-4)
+
+
+def ridge_between_wells(x, centre):
+    y = x - centre
+    return y[0] ** 4 - 2 * y[0] ** 2 + 3 * y[1] ** 2 + y[1] ** 4
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_saddle_is_left_where_f_is_about_zero(dtype):
+    solve = Way(None, dtype, False)
+    for *centre, offset in np.random.default_rng(0).normal(size=(50, 3)).astype(dtype):
+        res = solve(ridge_between_wells, np.add(centre, [0, offset]), np.array(centre))
+        assert (res.success, res.fun) == (True, pytest.approx(-1, abs=1e-5))
+
+
+def brockett(x, levels):
+    return jnp.sum(levels[:, None] * jnp.arange(x.shape[1], 0, -1, dtype=x.dtype)[None, :] * x**2)
+
+
+@pytest.mark.parametrize("first_level", [1, -1])
+def test_entries_near_zero_on_a_manifold_set_no_scale(first_level):
+    """From a saddle and from the minimum, whose terms cancel to 0 if the first level is −1."""
+    levels, rng = first_level + np.arange(4.0), np.random.default_rng(0)
+    solve = jax.jit(lambda x0: minimize(brockett, x0, levels, manifold=jaxcg.manifolds.Stiefel()))
+    for noise in np.repeat([1e-20, 1e-12, 1e-9, 1e-3], 3):
+        for start in (np.eye(4), np.eye(4)[[1, 0, 2, 3]]):
+            res = solve(start + noise * rng.normal(size=(4, 4)))
+            assert (res.success, res.fun) == (True, pytest.approx(levels @ [4, 3, 2, 1], abs=1e-9))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_start_near_a_minimum_at_the_origin_is_not_flat(dtype):
+    for start in (1e-12, 1e-8, 1e-4):
+        res = Way(None, dtype, False)(lambda x: 1 + x[0] ** 2 + 2 * x[1] ** 2, [start, start])
+        assert (res.success, res.flat) == (True, False)
+
+
+def test_a_strong_saddle_that_no_search_can_leave_is_no_success():
+    def fun(x, v):
+        misfit = np.outer(x, x) - np.outer(v, v)
+        return np.sum(misfit**2), 4 * misfit @ x
+
+    for seed in range(20):
+        v = np.float32(10 * np.random.default_rng(seed).normal(size=16))
+        res = minimize(fun, 0 * v, (v,), jac=True, jit=False)
+        assert res.success == (res.fun < 1e-6 * (v @ v) ** 2)
+
+
+def test_a_probe_that_a_bound_has_shifted_is_shortened_too():
+    """f curves down from the bound, within a far shorter distance than the size of x suggests."""
+
+    def fun(x):
+        y = (x - 1e7) ** 2
+        return np.sum(y**2 - 2 * y), 4 * (x - 1e7) * (y - 1)
+
+    res = minimize(fun, [1e7], jac=True, jit=False, bounds=(1e7, None))
+    assert (res.success, res.fun) == (True, pytest.approx(-1))

@@ -192,7 +192,8 @@ def test_a_perfect_fit(offset):
             np.sum((p[0] * np.exp(-p[1] * times) + p[2] - 3 * np.exp(-times / 2) - offset) ** 2) / 2
         )
 
-    for x in (jaxcg.minimize(fun, [2.0, 1, 1], jit=False).x, [3, 0.5, offset]):
+    nearby = np.array([3, 0.5, offset]) + 4e-16 * np.random.default_rng(0).normal(size=(40, 3))
+    for x in (jaxcg.minimize(fun, [2.0, 1, 1], jit=False).x, [3, 0.5, offset], *nearby):
         found = covariance(fun, x, jit=False)
         np.testing.assert_allclose(found.errors, [2.523, 0.958, 2.584], atol=1e-3)
 
