@@ -43,6 +43,9 @@ _MOST_ROUNDS = 12  # Each halves the orders of magnitude by which the scaling is
 # most. Among a million entries, chance alone changes one by a factor of about ten.
 _SETTLED_MEAN, _SETTLED_MOST = 1.5, 30
 _RANGE_ON_A_MANIFOLD = 30  # Of the scaling in one leaf. It magnifies x's error by the root of this.
+# Rounding leaves x a little off its manifold, where the large normal part of the gradient gives a
+# free direction some curvature. That was seen to reach three times the nominal rounding.
+_ROUNDING_ON_A_MANIFOLD = 8
 _NEXT_PAUSE = 100  # After a weak direction that was real, pause at one that is so much weaker.
 # Drift is measured over a few scaled gradient steps, as one is shorter than the Newton step. To
 # second order it moves the curvature by ‖ΔH u‖² over that of the other directions, taken as 1/10.
@@ -287,6 +290,8 @@ class _Solver:
         share = jnp.sqrt(at.least) * now.unit / now.first_unit
         is_explained = _system.is_explained(share, error, angle, self._amplification(ended))
         spurious = _system.spurious_curvature(curvature, share, error, angle)
+        if any(self.system.is_curved):
+            spurious = jnp.maximum(spurious, _ROUNDING_ON_A_MANIFOLD * error)
         flat = jnp.where(is_explained, jnp.maximum(unresolved, spurious), unresolved)
         # If H is semidefinite, ‖H u‖² ≤ u·Hu. But on the way to negative curvature, the two signs
         # cancel along some u. Where that may be so, and matters, H u itself must be lost.

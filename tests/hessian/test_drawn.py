@@ -27,6 +27,11 @@ def test_no_answer_is_wrong_and_nearly_all_are_given(family, dtype):
     assert verdicts.count("right") >= 0.95 * len(verdicts)
 
 
+def test_rounding_along_a_free_rotation_is_not_chased():
+    found = drawn.answers("stiefel, 40", "float64", [25, 337, 348])
+    assert [answer.verdict for _, answer in found] == ["right"] * 6
+
+
 def test_strong_curvature_that_drifts_after_an_unfinished_solve_is_kept():
     found = drawn.answers("mixed, 8", "float64", [1021, 1030])
     assert {answer.verdict for _, answer in found} == {"right"}
