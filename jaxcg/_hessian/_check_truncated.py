@@ -234,10 +234,7 @@ def is_inconclusive(centre: Centre, end: Products, is_level: Array) -> Array:
     In the scaled variables, g·H⁻¹g is at most trace(H⁻¹) g·g. Where f is not level, only the whole
     Hessian can tell a minimum from a narrow valley.
     """
-    r, g = end.residual, centre.free(centre.g)
-    rr, gg = _vectors.dots(
-        *((v, jax.tree.map(jnp.multiply, end.inverse_diagonal, v)) for v in (r, g))
-    )
+    rr, gg = (_preconditioned(end, v, None)[2] for v in (end.residual, centre.free(centre.g)))
     is_doubtful = end.inverse_trace * gg / 2 > _MOST_DOUBT * end.newton_decrement
     # A direction that seemed flat may have been probed too far, and hide a saddle.
     is_in_doubt = (rr > _NO_PART_LEFT) | is_doubtful | ~is_level | (end.weakest == 0)
