@@ -3,7 +3,8 @@
 A solve goes through these phases, each of which asks for products with H:
 
 1. `_PROBING`: estimate C ≈ diag(H)⁻¹, which is the scaling and, unless the user gave one, the
-   preconditioner M. If some rows are weak, `_TESTING_ROWS` finds those that are mere drift.
+   preconditioner M. `_RESCALING` takes the last probe of a round, and renews C. If some rows are
+   weak, `_TESTING_ROWS` finds those that are mere drift.
 2. `_ITERATING`: conjugate gradient. It pauses at a direction of weak curvature, and
    `_TESTING_DIRECTION` decides whether to go on, to leave that direction out, or to fail.
 3. `_VERIFYING`: take the true residual. If that does not bound the error well enough, solve for the
@@ -15,7 +16,7 @@ complex-linear, which the Hessian of a real function is not.
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,7 +25,8 @@ from jax import Array, lax
 
 from jaxcg._core import _vectors
 from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
-from jaxcg._hessian import _scaling, _system
+from jaxcg._hessian import _probing, _scaling, _system
+from jaxcg._hessian._probing import MOST_ROUNDS, PROBES, Scaling
 from jaxcg._hessian._system import (
     MOST_CORRECTIONS,
     MOST_DRIFT,
@@ -35,14 +37,8 @@ from jaxcg._hessian._system import (
     System,
 )
 
-_PROBING, _TESTING_ROWS, _ITERATING, _TESTING_DIRECTION, _VERIFYING, _DONE = range(6)
+_PROBING, _RESCALING, _TESTING_ROWS, _ITERATING, _TESTING_DIRECTION, _VERIFYING, _DONE = range(7)
 
-_PROBES = 4  # In a round. All four err on the same side in one entry of eight.
-_MOST_ROUNDS = 12  # Each halves the orders of magnitude by which the scaling is wrong.
-# The scaling has settled when a round changes it by less than these factors: in the mean, and at
-# most. Among a million entries, chance alone changes one by a factor of about ten.
-_SETTLED_MEAN, _SETTLED_MOST = 1.5, 30
-_RANGE_ON_A_MANIFOLD = 30  # Of the scaling in one leaf. It magnifies x's error by the root of this.
 # Rounding leaves x a little off its manifold, where the large normal part of the gradient gives a
 # free direction some curvature. That was seen to reach three times the nominal rounding.
 _ROUNDING_ON_A_MANIFOLD = 8
@@ -50,9 +46,8 @@ _NEXT_PAUSE = 100  # After a weak direction that was real, pause at one that is 
 # Drift is measured over a few scaled gradient steps, as one is shorter than the Newton step. To
 # second order it moves the curvature by ‖ΔH u‖² over that of the other directions, taken as 1/10.
 _STRIDE, _SECOND_ORDER = 4, 10
-_WEAK_BY_SIZE = (
-    10 * WEAK
-)  # Allows for a right-hand side with a tenth of its size along a weak direction.
+# This allows for a right-hand side with a tenth of its size along a weak direction.
+_WEAK_BY_SIZE = 10 * WEAK
 _CORRECTION_RTOL = 1e-3  # The residual is white noise, so each direction has a share of 1/√n.
 
 
@@ -86,18 +81,10 @@ class _Iteration(NamedTuple):
     is_paused: Array
 
 
-class _Scaling(NamedTuple):
-    """The estimate of the inverse diagonal, and the range of factors that this round suggests."""
-
-    inverse: Tree
-    low: Tree
-    high: Tree
-
-
 class _State(NamedTuple):
     phase: Array
     failure: Array
-    scaling: _Scaling
+    scaling: Scaling
     iteration: _Iteration
     solution: Tree  # Without what the present iteration has found.
     unit: Array  # The size of the present iteration's right-hand side,
@@ -137,7 +124,7 @@ class _Solver:
         self.most_error = max(MOST_ERROR, math.sqrt(limits.required))
         # Beside a preconditioner of the user's, the scaling only judges, and can be done without.
         spare = limits.products - 1 if system.precondition is None else limits.products // 4
-        self.rounds = min(_MOST_ROUNDS, spare // _PROBES)
+        self.rounds = min(MOST_ROUNDS, spare // PROBES)
 
     def start(self) -> _State:
         zeros, ones = _vectors.zeros_like(self.rhs), _scaling.ones(self.rhs)
@@ -147,7 +134,7 @@ class _Solver:
         scalars = zero + 1, zero + 1, zero, stiffest, zero + jnp.inf, count, jnp.bool_(False)
         iteration = _Iteration(self._probe(ones, count), zeros, zeros, zeros, zeros, *scalars)
         phase = jnp.where(_vectors.max_norm(self.rhs) > 0, jnp.int32(_PROBING), _DONE)
-        scaling = _Scaling(ones, ones, ones)
+        scaling = Scaling(ones, ones, ones)
         state = _State(phase, count, scaling, iteration, zeros, zero, zero, count, zero, zero)
         if self.rounds:
             return state
@@ -156,15 +143,29 @@ class _Solver:
         return _vectors.where(phase == _DONE, state, self._restarted(state, self.rhs))
 
     def advance(self, now: _State) -> _State:
+        """Linearise at the point that this phase asks for, and keep that while it serves."""
         system, inverse = self.system, now.scaling.inverse
         downhill = jax.tree.map(lambda c, g: -_STRIDE * c * g, inverse, system.gradient)
         is_of_rows = now.phase == _TESTING_ROWS
         step = _vectors.where(is_of_rows, _system.stiff_step(inverse, system.gradient), downhill)
         point = system.nearest(_system.beside(system.x, system.free(step)))
-        point = _vectors.where(is_of_rows | (now.phase == _TESTING_DIRECTION), point, system.x)
+        is_beside = _is_beside(now.phase)
+        hessian_times = system.hessian_at(_vectors.where(is_beside, point, system.x))
+        return lax.while_loop(
+            lambda now: (now.phase != _DONE) & (_is_beside(now.phase) == is_beside),
+            partial(self._act, hessian_times),
+            now,
+        )
 
-        after = self._iterate(now, system.hessian_at(point))
-        phases = self._probed, self._rows_tested, self._stopped, self._direction_tested
+    def _act(self, hessian_times: Linear, now: _State) -> _State:
+        after = self._iterate(now, hessian_times)
+        phases = (
+            self._probed,
+            self._rescaled,
+            self._rows_tested,
+            self._stopped,
+            self._direction_tested,
+        )
         counted = now._replace(iteration=now.iteration._replace(products=after.products))
         state, restarts = lax.switch(now.phase, (*phases, self._verified), counted, after)
         return lax.cond(restarts, self._restarted, lambda s, _: s, state, state.iteration.residual)
@@ -370,23 +371,22 @@ class _Solver:
 
     def _probed(self, now: _State, after: _Iteration) -> tuple[_State, Array]:
         old, count = now.scaling, after.products
-        roots = jax.tree.map(jnp.sqrt, old.inverse)
-        factors = _scaling.update_inverse_diagonal(
-            jax.tree.map(lambda root: root * jnp.inf, roots),
-            jax.tree.map(jnp.divide, after.direction, roots),
-            jax.tree.map(jnp.multiply, after.product, roots),
+        state = now._replace(
+            phase=jnp.where((count + 1) % PROBES == 0, jnp.int32(_RESCALING), _PROBING),
+            scaling=_probing.widened(old, after.direction, after.product, count),
+            iteration=now.iteration._replace(direction=self._probe(old.inverse, count)),
         )
-        is_first, is_last = count % _PROBES == 1, count % _PROBES == 0
+        is_lost = _vectors.zero_if_finite(after.product) != 0
+        return _failed(state, is_lost, Failure.NOT_FINITE), jnp.bool_(False)
 
-        def widened(choose: Callable[[Array, Array], Array], side: Tree) -> Tree:
-            return _vectors.where(is_first, factors, jax.tree.map(choose, side, factors))
-
-        seen = _Scaling(old.inverse, widened(jnp.minimum, old.low), widened(jnp.maximum, old.high))
-        inverse, is_settled = _rescaled(seen, is_first_round=count == _PROBES)
-        is_over = is_last & (is_settled | (count == _PROBES * self.rounds))
-        inverse = _vectors.where(is_last, inverse, old.inverse)
-        inverse = _stiffest_at(jax.tree.map(lambda a: is_over & _is_empty(a), seen.low), inverse)
-        inverse = _vectors.where(is_over, _evened(inverse, self.system.is_curved), inverse)
+    def _rescaled(self, now: _State, after: _Iteration) -> tuple[_State, Array]:
+        old, count = now.scaling, after.products
+        seen = _probing.widened(old, after.direction, after.product, count)
+        inverse, is_settled = _probing.renewed(seen, is_first_round=count == PROBES)
+        is_over = is_settled | (count == PROBES * self.rounds)
+        is_unseen = jax.tree.map(lambda low: is_over & _probing.is_empty(low), seen.low)
+        inverse = _probing.stiffest_at(is_unseen, inverse)
+        inverse = _vectors.where(is_over, _probing.evened(inverse, self.system.is_curved), inverse)
 
         # For the test of the rows, 1 / `low` stays their size in the new scaling.
         low = jax.tree.map(lambda low, a, b: low * jnp.sqrt(a / b), seen.low, old.inverse, inverse)
@@ -399,10 +399,10 @@ class _Solver:
         )
         state = now._replace(
             phase=jnp.where(tests_rows, jnp.int32(_TESTING_ROWS), _PROBING),
-            scaling=_Scaling(inverse, low, seen.high),
+            scaling=Scaling(inverse, low, seen.high),
             iteration=iteration,
         )
-        if self.system.precondition is None and self.rounds < _MOST_ROUNDS:
+        if self.system.precondition is None and self.rounds < MOST_ROUNDS:
             state = _failed(state, is_over & ~is_settled, Failure.RAN_OUT)
         state = _failed(state, _vectors.zero_if_finite(after.product) != 0, Failure.NOT_FINITE)
         return state, is_over & (state.phase == _PROBING)
@@ -415,69 +415,13 @@ class _Solver:
         changes = jax.tree.map(
             lambda c, a, low: jnp.sqrt(c) * abs(a) * low, inverse, change, now.scaling.low
         )
-        inverse = _stiffest_at(_system.drifting_rows(inverse, changes), inverse)
+        inverse = _probing.stiffest_at(_system.drifting_rows(inverse, changes), inverse)
         return now._replace(scaling=now.scaling._replace(inverse=inverse)), jnp.bool_(True)
 
 
-def _rescaled(seen: _Scaling, is_first_round: Array) -> tuple[Tree, Array]:
-    """The inverse diagonal after a round of probes, and whether it has settled.
-
-    Terms cancel at random in a product, and a scaling that followed that noise would slow the
-    iteration. So all entries change by one factor, and each by no more beyond it than it must to
-    come within the range that its own probes gave.
-    """
-    is_empty = jax.tree.map(_is_empty, seen.low)
-
-    def mean(tree: Tree) -> Array:
-        counted = (_vectors.without(is_empty, a) for a in (tree, _scaling.ones(tree)))
-        total, count = _vectors.sums(*counted)
-        return total / jnp.maximum(count, 1)
-
-    common = mean(jax.tree.map(lambda a, b: (jnp.log(a) + jnp.log(b)) / 2, seen.low, seen.high))
-
-    def beyond_common(low: Array, high: Array) -> Array:
-        shared = common.astype(low.dtype)
-        # A product of exactly 0 may only have been lost beside larger terms. It gets one more try.
-        retry = is_first_round & (low < jnp.inf)
-        if_empty = jnp.where(retry, -2 * math.log(jnp.finfo(low.dtype).eps), 0)
-        own = jnp.clip(0, jnp.log(low) - shared, jnp.log(high) - shared)
-        return jnp.where(_is_empty(low), if_empty, own)
-
-    def changed(inverse: Array, beyond: Array) -> Array:
-        info = jnp.finfo(inverse.dtype)
-        inverse = jnp.exp(jnp.log(inverse) + common.astype(inverse.dtype) + beyond)
-        return jnp.clip(inverse, info.tiny / info.eps**0.5, info.max * info.eps**0.5)
-
-    beyond = jax.tree.map(beyond_common, seen.low, seen.high)
-    is_settled = mean(jax.tree.map(jnp.square, beyond)) <= math.log(_SETTLED_MEAN) ** 2
-    is_settled &= _vectors.max_norm(beyond) <= math.log(_SETTLED_MOST)
-    return jax.tree.map(changed, seen.inverse, beyond), is_settled
-
-
-def _is_empty(factors: Array) -> Array:
-    """Where a product had nothing, so that `update_inverse_diagonal` gave its very large number."""
-    return factors >= float(jnp.finfo(factors.dtype).max) ** 0.5 / 2
-
-
-def _stiffest_at(flags: Tree, inverse: Tree) -> Tree:
-    """The inverse diagonal, with that of the stiffest other unknown where the flags hold."""
-    others = _system.least(
-        jax.tree.map(lambda flag, c: jnp.where(flag, jnp.inf, c), flags, inverse)
-    )
-    others = jnp.where(others < jnp.inf, others, 1)
-    return jax.tree.map(lambda flag, c: jnp.where(flag, others.astype(c.dtype), c), flags, inverse)
-
-
-def _evened(inverse: Tree, is_curved: tuple[bool, ...]) -> Tree:
-    """The inverse diagonal, with a narrow range in each leaf on a manifold.
-
-    The entries of such a leaf have the same units. A row of it that is about 0 only lies near a
-    normal, or near a free rotation, and must not be blown up.
-    """
-    pairs = zip(jax.tree.leaves(inverse), is_curved, strict=True)
-    return _vectors.structure(inverse).unflatten(
-        jnp.minimum(c, _RANGE_ON_A_MANIFOLD * _system.least(c)) if flag else c for c, flag in pairs
-    )
+def _is_beside(phase: Array) -> Array:
+    """Whether this phase takes its product a step away from x. No two such follow each other."""
+    return (phase == _TESTING_ROWS) | (phase == _TESTING_DIRECTION)
 
 
 def _gradient_norm(inverse: Tree, vector: Tree) -> Array:

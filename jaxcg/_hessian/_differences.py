@@ -20,7 +20,7 @@ from jaxcg._core._vectors import FEW_ROUNDINGS
 
 Vector = Any
 
-_RATIO = 3.7  # Between steps. With a whole number, differences of a few roundings could agree.
+STEP_RATIO = 3.7  # Between steps. With a whole number, differences of a few roundings could agree.
 _MOST_SWEEPS = 60
 _DEEPEST = 1e-9  # How far the search goes below its first step.
 _PLATEAU = 0.01  # A disagreement below this is no accident.
@@ -171,26 +171,28 @@ def _advanced(now: _Search, found: Vector, point: Point, scheme: Scheme, widest:
     is_finite, is_lost = xp.isfinite(found), (found == 0) | (rounding > 1)
     # Neither error falls faster than the square of the step, so a sudden agreement is an accident.
     seen = abs(now.last / found - 1) + rounding
-    disagreement = xp.where(now.last_seen < 1, xp.maximum(seen, now.last_seen / _RATIO**2), seen)
+    disagreement = xp.where(
+        now.last_seen < 1, xp.maximum(seen, now.last_seen / STEP_RATIO**2), seen
+    )
     improves = now.is_running & (disagreement < now.least)
     least = xp.where(improves, disagreement, now.least)
-    best = xp.where(improves, xp.where(now.is_rising, steps / _RATIO, steps), now.best)
-    has_passed = (least < _PLATEAU) & (disagreement > _RATIO**2 * least)
+    best = xp.where(improves, xp.where(now.is_rising, steps / STEP_RATIO, steps), now.best)
+    has_passed = (least < _PLATEAU) & (disagreement > STEP_RATIO**2 * least)
 
     # A large f, or a large x, needs a longer step than the curvature alone would allow.
     lengths = STANDARD_ERRORS + FEW_ROUNDINGS * scheme.fraction * xp.sqrt(abs(point.value))
     longest = xp.maximum(lengths / xp.sqrt(abs(found)), scheme.eps**0.5 * size)
     longest = xp.where(is_lost, widest, xp.minimum(longest, widest))
-    longest = xp.where(is_finite, longest, steps / _RATIO**3)
-    starts_again = (steps > _RATIO**2 * longest) & ~(least < _PLATEAU)
+    longest = xp.where(is_finite, longest, steps / STEP_RATIO**3)
+    starts_again = (steps > STEP_RATIO**2 * longest) & ~(least < _PLATEAU)
 
     shortest = xp.maximum(FEW_ROUNDINGS * scheme.eps * size, _DEEPEST * now.first)
-    turns = ~now.is_rising & (has_passed | is_lost | (steps < _RATIO * shortest))
+    turns = ~now.is_rising & (has_passed | is_lost | (steps < STEP_RATIO * shortest))
     leaps = now.is_rising & is_lost  # Halfway, in orders of magnitude.
     # Steps that rise out of rounding may also disagree by accident, but seldom twice in a row.
     is_over = has_passed & (now.last_seen > least)
-    ends = now.is_rising & (is_over | (_RATIO * steps > longest)) & ~starts_again
-    following = xp.where(now.is_rising, steps * _RATIO, steps / _RATIO)
+    ends = now.is_rising & (is_over | (STEP_RATIO * steps > longest)) & ~starts_again
+    following = xp.where(now.is_rising, steps * STEP_RATIO, steps / STEP_RATIO)
     following = xp.where(leaps, xp.sqrt(steps) * xp.sqrt(longest), following)
     following = xp.where(starts_again, longest, xp.where(turns, now.first, following))
     return _Search(
@@ -237,10 +239,10 @@ def contradicts(
     """
     relative = jnp.max(abs(step) / jnp.maximum(abs(point.x), 1))
     lengths = STANDARD_ERRORS + FEW_ROUNDINGS * Scheme(1, eps).fraction * jnp.sqrt(abs(point.value))
-    first = jnp.clip(lengths, eps**0.5 * _RATIO**2 / relative, STANDARD_ERRORS / relative)
+    first = jnp.clip(lengths, eps**0.5 * STEP_RATIO**2 / relative, STANDARD_ERRORS / relative)
 
     def compare(now: _Comparison) -> _Comparison:
-        length = (first / _RATIO**now.trials).astype(step.dtype)
+        length = (first / STEP_RATIO**now.trials).astype(step.dtype)
         ends = point.x[None, :] + length * jnp.stack([step, -step])
         ends = jnp.clip(ends, point.lower[None, :], point.upper[None, :])
         ahead, behind = jnp.where(point.is_free[None, :], lax.map(gradient, ends), 0)

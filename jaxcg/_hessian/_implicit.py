@@ -22,7 +22,7 @@ from jaxcg._core import _vectors
 from jaxcg._core._box import Box, space_of
 from jaxcg._core._status import Status
 from jaxcg._core._vectors import Tree
-from jaxcg._hessian import _autodiff, _linear_solve
+from jaxcg._hessian import _autodiff, _hidden_curvature, _linear_solve
 from jaxcg._hessian._dense import times
 from jaxcg._hessian._linear_solve import LinearSolve
 from jaxcg._hessian._scaling import from_row, to_row
@@ -61,6 +61,7 @@ class _Functions(NamedTuple):
     precondition: Callable[[Closed, Tree, Tree], Tree] | None
     project: Callable[[Closed, Tree, Tree], Tree] | None  # Onto a manifold's tangent space.
     is_curved: tuple[bool, ...]  # Which leaves have a manifold.
+    may_hide_curvature: bool
 
 
 class _Fixed(NamedTuple):
@@ -113,7 +114,8 @@ def attach(
     )
     parts = manifold.parts if manifold else [None] * len(jax.tree.leaves(x))
     is_curved = tuple(part is not None for part in parts)
-    functions = _Functions(pure_objective, precondition, project, is_curved)
+    may_hide_curvature = _hidden_curvature.is_possible(objective.jaxpr)
+    functions = _Functions(pure_objective, precondition, project, is_curved, may_hide_curvature)
     differentiable = _differentiable(functions, linear_solve)
     solution = differentiable(Solution(x, ending.fun, ending.aux), theta, lax.stop_gradient(fixed))
     return solution._replace(x=face.place(solution.x)) if face else solution
@@ -193,7 +195,7 @@ class _Problem:
 
         return None if plain is None else product
 
-    def system(self, x: Tree, gradient: Tree) -> System:
+    def system(self, x: Tree, value: Array, gradient: Tree) -> System:
         """The system at x. Conjugating makes JAX's Hessian an ordinary one."""
         fixed, precondition = self.fixed, self.functions.precondition
 
@@ -202,13 +204,21 @@ class _Problem:
             assert product is not None
             return lambda v: _vectors.conj(product(v))
 
+        def gradient_at(point: Tree) -> Tree:
+            there = self.free_gradient(x, self.evaluate(point, {}).grad)
+            return _vectors.add_scaled(
+                _vectors.conj(there), self.damping, _vectors.subtract(point, x)
+            )
+
         def kept(v: Tree) -> Tree:
             assert fixed.kept is not None
             return from_row(times(fixed.kept, to_row(v)), v)
 
         return System(
             x=x,
+            value=value,
             gradient=_vectors.conj(gradient),
+            gradient_at=gradient_at if self.functions.may_hide_curvature else None,
             hessian_at=hessian_at,
             free=partial(self.free, x),
             nearest=space_of(fixed.box).nearest,
@@ -235,7 +245,7 @@ def _tangents(
     else:
         # Higher derivatives go through `hessian_times` alone, and a first one does not compile it.
         frozen = replace(problem, theta=lax.stop_gradient(theta))
-        system = frozen.system(*lax.stop_gradient((x, seen.grad)))
+        system = frozen.system(*lax.stop_gradient((x, seen.value, seen.grad)))
         solve = _jaxprs.trace(  # Once, where JAX would trace it again for the transpose.
             lambda _, rhs: _linear_solve.solve(system, _vectors.conj(rhs), options), None, x
         )

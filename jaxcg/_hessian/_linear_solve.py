@@ -13,7 +13,7 @@ from jaxcg import _validation
 from jaxcg._core import _vectors
 from jaxcg._core._status import first_that_holds
 from jaxcg._core._vectors import FEW_ROUNDINGS, Tree
-from jaxcg._hessian import _conjugate_gradient, _dense
+from jaxcg._hessian import _conjugate_gradient, _dense, _hidden_curvature
 from jaxcg._hessian._system import Failure, System
 
 MOST_DENSE = 64  # Beyond this many unknowns, the eigenvalues take longer than most iterations.
@@ -29,6 +29,9 @@ _CAUSES = {
     "LinearSolve(maxiter=...), or pass precondition=.",
     Failure.MISLED: "the preconditioner is not positive definite, or so far from the units of some "
     "unknowns that the linear solve left them out. Mend it, or pass none.",
+    Failure.HIDDEN_CURVATURE: "JAX's second derivatives of the objective contradict differences of "
+    "its gradient. Either res.x is on a kink, or stop_gradient holds something that depends on x. "
+    "Remove it, or for an inner minimum use the res.fun of a nested minimize.",
 }
 
 
@@ -90,6 +93,11 @@ def solve(system: System, rhs: Tree, options: LinearSolve) -> Tree:
             options.rtol or goal, options.rtol or required, products
         )
         solution, failure = _conjugate_gradient.solve(system, rhs, limits)
+
+    if system.gradient_at is not None:
+        is_hidden = _hidden_curvature.is_found(system, rhs, solution)
+        is_hidden &= failure == Failure.NONE.value
+        failure = jnp.where(is_hidden, Failure.HIDDEN_CURVATURE.value, failure)
 
     is_zero = _vectors.max_norm(rhs) == 0
     is_lost = _vectors.zero_if_finite((system.x, system.gradient)) != 0

@@ -49,13 +49,16 @@ class Failure(enum.IntEnum):
     SINGULAR = 3
     RAN_OUT = 4
     MISLED = 5  # By the user's preconditioner.
+    HIDDEN_CURVATURE = 6
 
 
 class System(NamedTuple):
     """The Hessian around x. Vectors and gradients are ordinary ones, not JAX's conjugates."""
 
     x: Tree
+    value: Array
     gradient: Tree  # Its free part.
+    gradient_at: Callable[[Tree], Tree] | None  # The same elsewhere, if H is to be tried on it.
     hessian_at: Callable[[Tree], Linear]  # From a point to the product there, over what is free.
     free: Linear  # The projection onto the directions in which x can move.
     nearest: Callable[[Tree], Tree]  # The nearest point within the bounds.

@@ -2,7 +2,7 @@
 
 The suite runs a few. For the large sample:
 
-    python -m tests.hessian.drawn 2000
+    python -m tests.hessian.drawn 2000 [WORD [FIRST_SEED]]
 
 The problems of one family and precision share a compiled program, so a family has one shape. A
 problem of fewer unknowns fixes the rest by bounds, or ignores them.
@@ -282,12 +282,12 @@ def answers(family, dtype, seeds):
         return [(seed, answer) for seed, found in draws for answer in found]
 
 
-def main(count, word=""):
+def main(count, word="", first_seed=0):
     """Print the verdicts on this many problems, of the families with this word. Fail if wrong."""
     cases = [(family, dtype) for family in FAMILIES for dtype in ORDERS if word in family + dtype]
     each, total = -(-int(count) // len(cases)), collections.Counter()
     for family, dtype in cases:
-        found = answers(family, dtype, range(each))
+        found = answers(family, dtype, range(int(first_seed), int(first_seed) + each))
         tally = collections.Counter((a.verdict, bool(a.is_well_posed)) for _, a in found)
         total += tally
         print(f"{family}, {dtype}:", summary(tally), flush=True)
