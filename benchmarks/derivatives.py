@@ -4,10 +4,11 @@ Each time is that of one jitted call: the solves, and the gradient of a loss of 
 first call includes tracing and compiling. jaxcg and jaxopt stop at a gradient of 2-norm 1e-6, and
 optimistix, which has no such test, at steps of 1e-8. Each peer runs with conjugate gradient, to
 a residual of 1e-6, and on up to 200 unknowns with a direct solver too. jaxcg runs with its
-defaults, which solve to rounding; with `beta="hz"` and the peers' residual; and on the time-stepper
-with `warm_start=`. The error is relative to a gradient by a dense Newton step. Within 1e-4 is
-right, and only right ones are raced. Our solves are also timed with no derivative, which bounds
-what a faster linear solve could gain.
+other defaults, which solve the linear system to rounding; with no tolerance either; with
+`beta="hz"` and the peers' residual; and on the time-stepper with `warm_start=`. The error is
+relative to a gradient by a dense Newton step. Within 1e-4 is right, and only right ones are raced.
+Our solves are also timed with no derivative, which bounds what a faster linear solve could gain.
+Their error is that of the loss.
 """
 
 import time
@@ -133,6 +134,7 @@ def by_jaxcg(fun: Any, x0: Array, args: Any, gtol: float = GTOL, **options: Any)
 
 OURS: dict[str, Solver] = {
     "jaxcg": by_jaxcg,
+    "jaxcg, no tolerance": lambda fun, x0, args: jaxcg.minimize(fun, x0, (args,)).x,
     "jaxcg, hz": partial(by_jaxcg, beta="hz", linear_solve=jaxcg.LinearSolve(rtol=GTOL)),
 }
 WARM, ALONE = "jaxcg, warm", "jaxcg, no derivative"
@@ -175,6 +177,10 @@ def by_jaxopt(is_direct: bool, fun: Any, x0: Array, args: Any) -> Array:
     return solver.run(x0, args).params
 
 
+def _error(found: Array, exact: Array) -> float:
+    return float(np.linalg.norm(found - exact) / np.linalg.norm(exact))
+
+
 def measure(problem: Problem, rounds: int) -> dict[str, tuple[float, float, float]]:
     """Each solver's error, time and first call."""
     solvers = dict(OURS)
@@ -183,23 +189,23 @@ def measure(problem: Problem, rounds: int) -> dict[str, tuple[float, float, floa
         if problem.size <= MOST_DIRECT:
             solvers[f"{name}, direct"] = partial(peer, True)
 
-    def program(function: Callable[[Any], Array]) -> Callable[[], Array]:
+    def program(function: Callable[[Any], Any]) -> Callable[[], Any]:
         return partial(jax.jit(function), jnp.asarray(problem.theta))
 
     losses = {name: partial(problem.loss, solver) for name, solver in solvers.items()}
     losses |= {WARM: problem.warm_loss} if problem.warm_loss else {}
     works = {name: program(jax.grad(loss)) for name, loss in losses.items()}
     works[ALONE] = program(losses["jaxcg"])
-    exact, firsts = program(jax.grad(partial(problem.loss, by_newton)))(), []
+    loss, gradient = program(jax.value_and_grad(partial(problem.loss, by_newton)))()
+    exact, firsts = dict.fromkeys(works, gradient) | {ALONE: loss}, []
     for work in works.values():
         began = time.perf_counter()
         work().block_until_ready()
         firsts.append(time.perf_counter() - began)
     timed = _common.in_turns(*works.values(), rounds=rounds)
-    errors = (np.linalg.norm(found - exact) / np.linalg.norm(exact) for found, _ in timed)
     return {
-        name: (0.0 if name == ALONE else float(error), seconds, first)
-        for name, error, (_, seconds), first in zip(works, errors, timed, firsts, strict=True)
+        name: (_error(found, exact[name]), seconds, first)
+        for name, (found, seconds), first in zip(works, timed, firsts, strict=True)
     }
 
 
