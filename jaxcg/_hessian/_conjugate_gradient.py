@@ -4,7 +4,8 @@ A solve goes through these phases, each of which asks for products with H:
 
 1. `_PROBING`: estimate C ≈ diag(H)⁻¹, which is the scaling and, unless the user gave one, the
    preconditioner M. `_RESCALING` takes the last probe of a round, and renews C. If some rows are
-   weak, `_TESTING_ROWS` finds those that are mere drift.
+   weak, three more products find those that are mere drift: `_TESTING_ROWS` repeats that probe
+   beside x, `_MOVING_STIFF` takes its stiff entries there, and `_TESTING_STIFF` takes those at x.
 2. `_ITERATING`: conjugate gradient. It pauses at a direction of weak curvature, and
    `_TESTING_DIRECTION` decides whether to go on, to leave that direction out, or to fail.
 3. `_VERIFYING`: take the true residual. If that does not bound the error well enough, solve for the
@@ -37,7 +38,8 @@ from jaxcg._hessian._system import (
     System,
 )
 
-_PROBING, _RESCALING, _TESTING_ROWS, _ITERATING, _TESTING_DIRECTION, _VERIFYING, _DONE = range(7)
+_PROBING, _RESCALING, _TESTING_ROWS, _MOVING_STIFF, _TESTING_STIFF = range(5)
+_ITERATING, _TESTING_DIRECTION, _VERIFYING, _DONE = range(5, 9)
 
 # Rounding leaves x a little off its manifold, where the large normal part of the gradient gives a
 # free direction some curvature. That was seen to reach three times the nominal rounding.
@@ -148,7 +150,7 @@ class _Solver:
         downhill = jax.tree.map(lambda c, g: -_STRIDE * c * g, inverse, system.gradient)
         is_of_rows = now.phase == _TESTING_ROWS
         step = _vectors.where(is_of_rows, _system.stiff_step(inverse, system.gradient), downhill)
-        point = system.nearest(_system.beside(system.x, system.free(step)))
+        point = system.nearest(_system.beside(system.x, system.free(step), is_of_rows))
         is_beside = _is_beside(now.phase)
         hessian_times = system.hessian_at(_vectors.where(is_beside, point, system.x))
         return lax.while_loop(
@@ -160,14 +162,17 @@ class _Solver:
     def _act(self, hessian_times: Linear, now: _State) -> _State:
         after = self._iterate(now, hessian_times)
         phases = (
-            self._probed,
-            self._rescaled,
-            self._rows_tested,
-            self._stopped,
-            self._direction_tested,
+            *(
+                self._probed,
+                self._rescaled,
+                self._rows_tested,
+                self._stiff_moved,
+                self._stiff_tested,
+            ),
+            *(self._stopped, self._direction_tested, self._verified),
         )
         counted = now._replace(iteration=now.iteration._replace(products=after.products))
-        state, restarts = lax.switch(now.phase, (*phases, self._verified), counted, after)
+        state, restarts = lax.switch(now.phase, phases, counted, after)
         return lax.cond(restarts, self._restarted, lambda s, _: s, state, state.iteration.residual)
 
     def _precondition(self, state: _State) -> Linear:
@@ -408,20 +413,33 @@ class _Solver:
         return state, is_over & (state.phase == _PROBING)
 
     def _rows_tested(self, now: _State, after: _Iteration) -> tuple[_State, Array]:
-        inverse, change = (
-            now.scaling.inverse,
-            _vectors.subtract(after.product, now.iteration.product),
-        )
-        changes = jax.tree.map(
-            lambda c, a, low: jnp.sqrt(c) * abs(a) * low, inverse, change, now.scaling.low
-        )
-        inverse = _probing.stiffest_at(_system.drifting_rows(inverse, changes), inverse)
-        return now._replace(scaling=now.scaling._replace(inverse=inverse)), jnp.bool_(True)
+        """Keep the change in each row. The probe's weak entries have mixed into all of them."""
+        scaling = now.scaling._replace(high=_changes(now, after))
+        stiff = _vectors.without(_system.weak_rows(scaling.inverse), after.direction)
+        iteration = now.iteration._replace(direction=stiff)
+        state = now._replace(phase=jnp.int32(_MOVING_STIFF), scaling=scaling, iteration=iteration)
+        return state, jnp.bool_(False)
+
+    def _stiff_moved(self, now: _State, after: _Iteration) -> tuple[_State, Array]:
+        iteration = now.iteration._replace(product=after.product)
+        return now._replace(phase=jnp.int32(_TESTING_STIFF), iteration=iteration), jnp.bool_(False)
+
+    def _stiff_tested(self, now: _State, after: _Iteration) -> tuple[_State, Array]:
+        inverse = now.scaling.inverse
+        is_drift = _system.drifting_rows(inverse, now.scaling.high, _changes(now, after))
+        scaling = now.scaling._replace(inverse=_probing.stiffest_at(is_drift, inverse))
+        return now._replace(scaling=scaling), jnp.bool_(True)
+
+
+def _changes(now: _State, after: _Iteration) -> Tree:
+    """How far the last two products differ, relative to the size of each row."""
+    change, (inverse, low, _) = _vectors.subtract(after.product, now.iteration.product), now.scaling
+    return jax.tree.map(lambda c, a, low: jnp.sqrt(c) * abs(a) * low, inverse, change, low)
 
 
 def _is_beside(phase: Array) -> Array:
-    """Whether this phase takes its product a step away from x. No two such follow each other."""
-    return (phase == _TESTING_ROWS) | (phase == _TESTING_DIRECTION)
+    """Whether this phase takes its product a step away from x. Two in a row share the point."""
+    return (phase == _TESTING_ROWS) | (phase == _MOVING_STIFF) | (phase == _TESTING_DIRECTION)
 
 
 def _gradient_norm(inverse: Tree, vector: Tree) -> Array:

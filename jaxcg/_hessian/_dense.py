@@ -152,7 +152,8 @@ def _examine(system: System) -> tuple[Spectrum, Drift]:
 
     def form(now: _Examination) -> _Examination:
         is_first, is_last = now.stage == _AT_X, now.stage == _AFTER_NEWTON_STEP
-        point = system.nearest(_system.beside(x, from_row(now.step, x)))
+        is_of_rows = now.stage == _AFTER_STIFF_STEP
+        point = system.nearest(_system.beside(x, from_row(now.step, x), is_of_rows))
         formed = rows_of(system.hessian_at(_vectors.where(is_first, x, point)), x)
         rows = jnp.where(is_first, formed, now.rows)
 
@@ -164,7 +165,8 @@ def _examine(system: System) -> tuple[Spectrum, Drift]:
         counts = ~is_weak_row[None, :] | jnp.eye(len(rows), dtype=bool)
         change = jnp.where(counts, (formed - rows) * roots[None, :], 0)
         changes = jnp.max(abs(change), 1) * roots
-        is_unscaled = jnp.where(is_last, now.is_unscaled, _system.drifting_rows(inverse, changes))
+        is_unscaled = _system.drifting_rows(inverse, changes, changes)
+        is_unscaled = jnp.where(is_last, now.is_unscaled, is_unscaled)
         found = lax.cond(is_last, lambda *_: now.found, spectrum, rows, is_unscaled)
 
         tests_rows = is_first & system.is_converged & jnp.any(is_weak_row & is_used)

@@ -69,13 +69,16 @@ class System(NamedTuple):
     kept: Linear | None = None  # The inverse Hessian as a sequence of solves has learned it.
 
 
-def beside(x: Tree, step: Tree) -> Tree:
-    """Where the step leads, and a few roundings more, since x is no more certain than that."""
+def beside(x: Tree, step: Tree, is_of_rows: Array | bool = False) -> Tree:
+    """Where the step leads, and a few roundings more, since x is no more certain than that.
+
+    A `stiff_step` is to leave the weak unknowns alone. One rounding shows a row that is all noise.
+    """
+    signs = _vectors.scale(
+        jnp.where(is_of_rows, 1, FEW_ROUNDINGS), _scaling.probe(x, _scaling.ones(x), 0)
+    )
     return jax.tree.map(
-        lambda x, step, sign: x + step + FEW_ROUNDINGS * jnp.finfo(x.dtype).eps * abs(x) * sign,
-        x,
-        step,
-        _scaling.probe(x, _scaling.ones(x), 0),
+        lambda x, step, sign: x + step + jnp.finfo(x.dtype).eps * abs(x) * sign, x, step, signs
     )
 
 
@@ -122,8 +125,11 @@ def spurious_curvature(curvature: Array, share: Array, error: Array | float, ang
 
 # Scaling cannot tell an unknown in large units from one whose whole row of H is drift, as that of
 # x₀ is in (x₁/x₀)² near x₁ = 0. It would blow such a row up. So where some rows are weak in the
-# user's units, the others take a step, and a weak row that changes with it is left unscaled.
+# user's units, the stiff unknowns take a step. A weak row is left unscaled if it changes with that
+# while the stiff block of H hardly does. If both change, x is merely inexact.
 _STRIDE = 10  # Of Jacobi's steps: enough to show in a product with one random vector.
+# At a relative distance δ from the minimum, a row of drift changes 1/δ times as fast as the others.
+_LEAST_CONTRAST = WEAK**-0.5
 
 
 def weak_rows(inverse_diagonal: Tree) -> Tree:
@@ -138,13 +144,18 @@ def stiff_step(inverse_diagonal: Tree, gradient: Tree) -> Tree:
     return _vectors.cast_like(_vectors.without(weak_rows(inverse_diagonal), step), gradient)
 
 
-def drifting_rows(inverse_diagonal: Tree, changes: Tree) -> Tree:
-    """Which weak rows are mere drift, given the scaled size of their change over that step."""
-    return jax.tree.map(
-        lambda is_weak, change: is_weak & (change > MOST_DRIFT),
-        weak_rows(inverse_diagonal),
-        changes,
-    )
+def drifting_rows(inverse_diagonal: Tree, changes: Tree, stiff_changes: Tree) -> Tree:
+    """Which weak rows are mere drift.
+
+    Args:
+        inverse_diagonal: Of H.
+        changes: The scaled size of the change in each row over that step.
+        stiff_changes: The same without the columns of the weak rows.
+    """
+    is_weak = weak_rows(inverse_diagonal)
+    of_stiff = _vectors.max_norm(_vectors.without(is_weak, stiff_changes))
+    most = jnp.maximum(MOST_DRIFT, _LEAST_CONTRAST * of_stiff)
+    return jax.tree.map(lambda flag, a: flag & (a > most.astype(a.dtype)), is_weak, changes)
 
 
 def least(tree: Tree) -> Array:
