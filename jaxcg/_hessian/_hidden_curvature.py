@@ -1,12 +1,12 @@
 """Noticing that `stop_gradient` hides curvature from autodiff.
 
-Holding the solution of an inner problem fixed, as variable projection does, leaves the gradient
-right and the Hessian H wrong. So where a program holds anything fixed, the solution y of H y = b is
-tried on differences of gradients. Over a short step Δx along y, y·Δg must equal y·HΔx = b·Δx.
+Where `_stop_gradient` cannot take one out of the program, the Hessian H may be wrong. So the
+solution y of H y = b is tried on differences of gradients. Over a short step Δx along y, y·Δg must
+equal y·HΔx = b·Δx.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +16,11 @@ from jaxcg._core import _vectors
 from jaxcg._core._vectors import Tree
 from jaxcg._hessian._differences import STEP_RATIO
 from jaxcg._hessian._system import MOST_ERROR, System
-from jaxcg._xla._jaxprs import inner_jaxprs
 
 # The steps rise from eps to this power, up to this share of the size of x. The shortest are for an
 # x far from 0, and the longest for an inner solve that ignores a change below its tolerance.
 _SHORTEST_POWER, _LONGEST = 0.75, 0.03
 _STEADY_STEPS = 3  # Two steps that are lost in rounding may agree by chance.
-
-
-def is_possible(jaxpr: Any) -> bool:
-    """Whether the program has a `stop_gradient`."""
-    return any(
-        equation.primitive.name == "stop_gradient" or any(map(is_possible, inner_jaxprs(equation)))
-        for equation in jaxpr.eqns
-    )
 
 
 class _Ladder(NamedTuple):

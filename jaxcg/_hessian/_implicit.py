@@ -22,7 +22,7 @@ from jaxcg._core import _vectors
 from jaxcg._core._box import Box, space_of
 from jaxcg._core._status import Status
 from jaxcg._core._vectors import Tree
-from jaxcg._hessian import _autodiff, _hidden_curvature, _linear_solve
+from jaxcg._hessian import _autodiff, _linear_solve, _stop_gradient
 from jaxcg._hessian._dense import times
 from jaxcg._hessian._linear_solve import LinearSolve
 from jaxcg._hessian._scaling import from_row, to_row
@@ -114,7 +114,7 @@ def attach(
     )
     parts = manifold.parts if manifold else [None] * len(jax.tree.leaves(x))
     is_curved = tuple(part is not None for part in parts)
-    may_hide_curvature = _hidden_curvature.is_possible(objective.jaxpr)
+    may_hide_curvature = _stop_gradient.is_in(objective.jaxpr)
     functions = _Functions(pure_objective, precondition, project, is_curved, may_hide_curvature)
     differentiable = _differentiable(functions, linear_solve)
     solution = differentiable(Solution(x, ending.fun, ending.aux), theta, lax.stop_gradient(fixed))
@@ -238,6 +238,9 @@ def _tangents(
 ) -> Solution:
     """How the solution moves when the values with these numbers do."""
     x, theta, fixed = given
+    if functions.may_hide_curvature:
+        objective, is_held = _stop_gradient.lifted(functions.objective, theta, x)
+        functions = functions._replace(objective=objective, may_hide_curvature=is_held)
     problem, at = _Problem(functions, theta, fixed, options.damping), {i: theta[i] for i in d_theta}
     seen, direct = jax.jvp(partial(problem.evaluate, x), (at,), (d_theta,))
     if (hessian_times := problem.hessian_at(x)) is None:

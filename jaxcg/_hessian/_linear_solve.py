@@ -30,8 +30,8 @@ _CAUSES = {
     Failure.MISLED: "the preconditioner is not positive definite, or so far from the units of some "
     "unknowns that the linear solve left them out. Mend it, or pass none.",
     Failure.HIDDEN_CURVATURE: "JAX's second derivatives of the objective contradict differences of "
-    "its gradient. Either res.x is on a kink, or stop_gradient holds something that depends on x. "
-    "Remove it, or for an inner minimum use the res.fun of a nested minimize.",
+    "its gradient. Either res.x is on a kink, or stop_gradient holds something that depends on x, "
+    "in or beside a loop or a callback. Remove it, or use the res.fun of a nested minimize.",
 }
 
 

@@ -1,8 +1,8 @@
 """Tracing functions to jaxprs, and the two forms in which jaxcg keeps them.
 
 A `Closure` is a user's function together with all the data that it read when it was traced.
-A `Listing` is one of jaxcg's own functions as a flat list of operations on numbered values, which
-`_kernels` regroups and `_numpy` translates.
+A `Listing` is a function as a flat list of operations on numbered values, which `_kernels`
+regroups, `_numpy` translates and `_stop_gradient` edits.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -140,6 +140,19 @@ class Listing(NamedTuple):
 def reads(operations: list[Operation]) -> set[int]:
     """The numbers of the values that these operations read."""
     return {operand for op in operations for operand in op.operands if isinstance(operand, int)}
+
+
+def read(operand: Any, values: Any) -> Any:
+    """The value of an operand."""
+    return values[operand] if isinstance(operand, int) else operand.val
+
+
+def run(operations: list[Operation], values: Any) -> None:
+    """Apply the operations, and put their results among the values."""
+    for operation in operations:
+        results = bind(operation.equation, [read(o, values) for o in operation.operands])
+        for number, result in zip(operation.results, results, strict=True):
+            values[number] = result
 
 
 def is_elementary(equation: Any) -> bool:

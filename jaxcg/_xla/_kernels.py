@@ -21,8 +21,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcg._core import _vectors
-from jaxcg._xla import _reductions
-from jaxcg._xla._jaxprs import Operation, bind, inner_jaxprs, is_elementary, listing, reads
+from jaxcg._xla import _jaxprs, _reductions
+from jaxcg._xla._jaxprs import Operation, inner_jaxprs, is_elementary, listing, reads
 
 T = TypeVar("T")
 
@@ -51,7 +51,9 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
         types = {*map(np.dtype, (bool, np.int32, np.int64)), _vectors.real_dtype(_inexact(state))}
         replaced = {old for old, new in enumerate(outputs) if new != old}
         _run_in_stages(_stages(operations, outputs, types), outputs, replaced, values)
-        return _vectors.structure(state).unflatten(jnp.asarray(_read(o, values)) for o in outputs)
+        return _vectors.structure(state).unflatten(
+            jnp.asarray(_jaxprs.read(o, values)) for o in outputs
+        )
 
     return run
 
@@ -92,8 +94,8 @@ def _run_in_stages(
         elif len(scalar) >= _WORTH_A_KERNEL:
             _run_as_kernel(scalar, needed, set(), values)
         else:
-            _run(scalar, values)
-        _run(others, values)
+            _jaxprs.run(scalar, values)
+        _jaxprs.run(others, values)
 
 
 def _inexact(tree: Any) -> list[Array]:
@@ -121,17 +123,6 @@ def _stages(operations: list[Operation], outputs: list[Any], types: set[Any]) ->
     return [_Stage(turns[2 * k + 1][::-1], turns[2 * k][::-1]) for k in range(last, -1, -1)]
 
 
-def _read(operand: Any, values: Any) -> Any:
-    return values[operand] if isinstance(operand, int) else operand.val
-
-
-def _run(operations: list[Operation], values: Any) -> None:
-    for operation in operations:
-        results = bind(operation.equation, [_read(o, values) for o in operation.operands])
-        for number, result in zip(operation.results, results, strict=True):
-            values[number] = result
-
-
 def _run_as_kernel(
     operations: list[Operation], needed: set[int], handed: set[int], values: list[Any]
 ) -> None:
@@ -142,7 +133,7 @@ def _run_as_kernel(
 
     def body(scalars: Sequence[Array]) -> list[Array]:
         local = dict(zip(inputs, scalars, strict=True))
-        _run(operations, local)
+        _jaxprs.run(operations, local)
         return [local[number] for number in outputs]
 
     operands = [jnp.asarray(values[number]) for number in inputs]

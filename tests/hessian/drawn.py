@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solveh_banded
+from scipy.special import softmax
 
 import jaxcg
 
@@ -191,6 +192,49 @@ def draw_chain(size, rng, dtype):
         yield Answer(what, relative_error(found, solveh_banded(bands, rhs)), allowed, True)
 
 
+# A smoothed maximum, whose Hessian changes fast, at a point a little off its minimum.
+
+
+def sharp(x, theta, p):
+    z = (x - p["centre"]) / p["units"]
+    smoothed = p["width"] * jax.nn.logsumexp((p["slopes"] @ z + p["offsets"]) / p["width"])
+    return smoothed + p["penalties"] @ z**2 / 2 - (p["pull"] + theta) @ z
+
+
+@jax.jit
+def differentiate_sharp(p, x0, tangent, cotangent):
+    def solve(theta):  # It succeeds where it starts.
+        res = jaxcg.minimize(sharp, x0, (theta, p), beta="hz", gtol=np.inf)
+        return res.x, res
+
+    return both_modes(solve, 0 * tangent, tangent, lambda _: cotangent)
+
+
+def draw_sharp(size, rng, dtype):
+    eps, units = np.finfo(dtype).eps, draw_units(rng, size, dtype)
+    width, slopes = 10 ** rng.uniform(-2, -1), rng.normal(size=(3 * size, size)) / size**0.5
+    # The unknowns in small units may be held mainly by their penalty, or by nothing else.
+    is_small = units < np.median(units)
+    penalties = np.where(is_small, rng.choice([0.1, 10, 100]), 0.1)
+    slopes *= np.where(is_small, rng.choice([0, 1, 1]), 1)
+    offsets = width * rng.normal(size=3 * size)
+    p = {"units": units, "centre": units * rng.choice([0, 1, 1e-4 / eps]), "width": width}
+    p |= {"slopes": slopes, "offsets": offsets, "penalties": penalties}
+    p["pull"] = softmax(offsets / width) @ slopes  # This puts the minimum at the centre.
+    x0 = p["centre"] + units * width * 10 ** rng.uniform(-4, -1) * rng.normal(size=size)
+    tangent, pull = rng.normal(size=(2, size))
+    given, (p, *_) = in_precision((p, x0, tangent, pull / units), dtype)
+    res, forward, reverse = jax.device_get(differentiate_sharp(*given))
+
+    z = (res.x - p["centre"]) / p["units"]
+    shares = softmax((p["slopes"] @ z + p["offsets"]) / p["width"])
+    centred = p["slopes"] - shares @ p["slopes"]
+    hessian = centred.T * shares @ centred / p["width"] + np.diag(p["penalties"])
+    allowed = min(WRONG, 100 * eps * np.linalg.cond(hessian) + 100 * eps**0.6)
+    for what, found, rhs in ("forward", forward / units, tangent), ("reverse", reverse, pull):
+        yield Answer(what, relative_error(found, np.linalg.solve(hessian, rhs)), allowed, True)
+
+
 # The projector onto the lowest eigenvectors of a matrix, by objectives with curved lines of minima.
 
 
@@ -262,6 +306,7 @@ def draw_eigenproblem(name, size, rng, dtype):
 
 FAMILIES = {f"mixed, {n}": functools.partial(draw_mixed, n) for n in (8, 40, 150)}
 FAMILIES["chain, 3000"] = functools.partial(draw_chain, 3000)
+FAMILIES |= {f"sharp, {n}": functools.partial(draw_sharp, n) for n in (8, 80)}
 FAMILIES |= {
     f"{name}, {n}": functools.partial(draw_eigenproblem, name, n)
     for name, sizes in {
