@@ -426,9 +426,11 @@ class _Solver:
 
     def _stiff_tested(self, now: _State, after: _Iteration) -> tuple[_State, Array]:
         inverse = now.scaling.inverse
-        is_drift = _system.drifting_rows(inverse, now.scaling.high, _changes(now, after))
+        is_drift, is_in_doubt = _system.drifting_rows(
+            inverse, now.scaling.high, _changes(now, after)
+        )
         scaling = now.scaling._replace(inverse=_probing.stiffest_at(is_drift, inverse))
-        return now._replace(scaling=scaling), jnp.bool_(True)
+        return _failed(now._replace(scaling=scaling), is_in_doubt, Failure.INEXACT), ~is_in_doubt
 
 
 def _changes(now: _State, after: _Iteration) -> Tree:

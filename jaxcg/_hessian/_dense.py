@@ -73,7 +73,7 @@ def drift(found: Spectrum, change: Array) -> Drift:
 
 def solve(system: System, rhs: Tree) -> tuple[Tree, Array]:
     """The solution, and the `Failure`."""
-    found, moved = _examine(system)
+    found, moved, is_in_doubt = _examine(system)
     values, largest = found.values, jnp.maximum(jnp.max(abs(found.values)), 1)
     step = newton_step(found, to_row(system.gradient))
     distance = _vectors.norm(step * found.units) / _vectors.norm(to_row(system.x) * found.units)
@@ -101,6 +101,7 @@ def solve(system: System, rhs: Tree) -> tuple[Tree, Array]:
     solution, is_accurate = _refined(system, found, weights, rhs, is_clear | is_hopeless)
     failure = first_that_holds(
         (~found.is_finite, Failure.NOT_FINITE),
+        (is_in_doubt, Failure.INEXACT),
         (jnp.any(~flat & (values / largest < system.lowest_allowed)), Failure.SADDLE),
         (is_hopeless | ~is_accurate, Failure.SINGULAR),
         otherwise=Failure.NONE,
@@ -136,13 +137,14 @@ class _Examination(NamedTuple):
     stage: Array
     step: Array  # From x to where the Hessian is to be formed next.
     rows: Array  # At x.
-    is_unscaled: Array  # The rows that are mere drift.
+    is_unscaled: Array  # The rows that are mere drift,
+    is_in_doubt: Array  # and whether any other may be.
     change: Array  # Of the rows, over the Newton step.
     found: Spectrum
 
 
-def _examine(system: System) -> tuple[Spectrum, Drift]:
-    """The spectrum at x, and its drift if any of it is weak."""
+def _examine(system: System) -> tuple[Spectrum, Drift, Array]:
+    """The spectrum at x, its drift if any of it is weak, and whether a weak row is in doubt."""
     x, gradient = system.x, to_row(system.gradient)
 
     def spectrum(rows: Array, is_unscaled: Array) -> Spectrum:
@@ -165,8 +167,10 @@ def _examine(system: System) -> tuple[Spectrum, Drift]:
         counts = ~is_weak_row[None, :] | jnp.eye(len(rows), dtype=bool)
         change = jnp.where(counts, (formed - rows) * roots[None, :], 0)
         changes = jnp.max(abs(change), 1) * roots
-        is_unscaled = _system.drifting_rows(inverse, changes, changes)
-        is_unscaled = jnp.where(is_last, now.is_unscaled, is_unscaled)
+        tested = _system.drifting_rows(inverse, changes, changes)
+        is_unscaled, is_in_doubt = _vectors.where(
+            is_last, (now.is_unscaled, now.is_in_doubt), tested
+        )
         found = lax.cond(is_last, lambda *_: now.found, spectrum, rows, is_unscaled)
 
         tests_rows = is_first & system.is_converged & jnp.any(is_weak_row & is_used)
@@ -180,11 +184,11 @@ def _examine(system: System) -> tuple[Spectrum, Drift]:
             tests_rows, _system.stiff_step(inverse, gradient), newton_step(found, gradient)
         )
         return _Examination(
-            stage, step, rows, is_unscaled, jnp.where(is_last, formed - rows, 0), found
+            stage, step, rows, is_unscaled, is_in_doubt, jnp.where(is_last, formed - rows, 0), found
         )
 
     blank = blank_spectrum(gradient)
     row, matrix = blank.values, blank.vectors
-    start = _Examination(jnp.int32(_AT_X), row, matrix, row != 0, matrix, blank)
+    start = _Examination(jnp.int32(_AT_X), row, matrix, row != 0, jnp.bool_(False), matrix, blank)
     end = lax.while_loop(lambda now: now.stage != _DONE, form, start)
-    return end.found, drift(end.found, end.change)
+    return end.found, drift(end.found, end.change), end.is_in_doubt

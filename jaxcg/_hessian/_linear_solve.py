@@ -32,6 +32,8 @@ _CAUSES = {
     Failure.HIDDEN_CURVATURE: "JAX's second derivatives of the objective contradict differences of "
     "its gradient. Either res.x is on a kink, or stop_gradient holds something that depends on x, "
     "in or beside a loop or a callback. Remove it, or use the res.fun of a nested minimize.",
+    Failure.INEXACT: "res.x is too inexact to tell whether an unknown of weak curvature is free. "
+    "Solve more tightly, use float64, or give the unknowns more similar units.",
 }
 
 

@@ -50,6 +50,7 @@ class Failure(enum.IntEnum):
     RAN_OUT = 4
     MISLED = 5  # By the user's preconditioner.
     HIDDEN_CURVATURE = 6
+    INEXACT = 7
 
 
 class System(NamedTuple):
@@ -129,7 +130,8 @@ def spurious_curvature(curvature: Array, share: Array, error: Array | float, ang
 # while the stiff block of H hardly does. If both change, x is merely inexact.
 _STRIDE = 10  # Of Jacobi's steps: enough to show in a product with one random vector.
 # At a relative distance δ from the minimum, a row of drift changes 1/δ times as fast as the others.
-_LEAST_CONTRAST = WEAK**-0.5
+# So may a real row beside a stiff block that is nearly quadratic. Between these it is in doubt.
+_LEAST_CONTRAST, _CLEAR_CONTRAST = WEAK**-0.5, 1 / WEAK
 
 
 def weak_rows(inverse_diagonal: Tree) -> Tree:
@@ -144,8 +146,8 @@ def stiff_step(inverse_diagonal: Tree, gradient: Tree) -> Tree:
     return _vectors.cast_like(_vectors.without(weak_rows(inverse_diagonal), step), gradient)
 
 
-def drifting_rows(inverse_diagonal: Tree, changes: Tree, stiff_changes: Tree) -> Tree:
-    """Which weak rows are mere drift.
+def drifting_rows(inverse_diagonal: Tree, changes: Tree, stiff_changes: Tree) -> tuple[Tree, Array]:
+    """Which weak rows are mere drift, and whether that is in doubt for any.
 
     Args:
         inverse_diagonal: Of H.
@@ -154,8 +156,13 @@ def drifting_rows(inverse_diagonal: Tree, changes: Tree, stiff_changes: Tree) ->
     """
     is_weak = weak_rows(inverse_diagonal)
     of_stiff = _vectors.max_norm(_vectors.without(is_weak, stiff_changes))
-    most = jnp.maximum(MOST_DRIFT, _LEAST_CONTRAST * of_stiff)
-    return jax.tree.map(lambda flag, a: flag & (a > most.astype(a.dtype)), is_weak, changes)
+
+    def beyond(contrast: float) -> Tree:
+        most = jnp.maximum(MOST_DRIFT, contrast * of_stiff)
+        return jax.tree.map(lambda flag, a: flag & (a > most.astype(a.dtype)), is_weak, changes)
+
+    is_drift = beyond(_CLEAR_CONTRAST)
+    return is_drift, any_entry(jax.tree.map(jnp.not_equal, is_drift, beyond(_LEAST_CONTRAST)))
 
 
 def least(tree: Tree) -> Array:

@@ -13,6 +13,7 @@ from tests.hessian import drawn
         ("mixed, 150", "float64"),
         ("mixed, 150", "float32"),
         ("chain, 3000", "float32"),
+        ("sharp, 80", "float32"),
         ("stiefel, 6", "float32"),
         ("stiefel to a tolerance, 30", "float64"),
         ("free scale, 6", "float64"),
@@ -30,6 +31,11 @@ def test_no_answer_is_wrong_and_nearly_all_are_given(family, dtype):
 def test_rounding_along_a_free_rotation_is_not_chased():
     found = drawn.answers("stiefel, 40", "float64", [25, 337, 348])
     assert [answer.verdict for _, answer in found] == ["right"] * 6
+
+
+def test_a_weak_row_that_may_be_real_is_not_left_out():
+    found = drawn.answers("sharp, 80", "float32", [33, 47, 138, 161])
+    assert "wrong" not in {answer.verdict for _, answer in found}
 
 
 def test_strong_curvature_that_drifts_after_an_unfinished_solve_is_kept():
