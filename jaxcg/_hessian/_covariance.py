@@ -36,6 +36,9 @@ _ONE_STANDARD_ERROR = 0.5  # From the minimum, in a negative log-likelihood.
 # A squared share s of a flat direction adds s / λ to a variance of at least 1, and λ may be far
 # below the error of the eigenvalues. So this part of that error counts already.
 _LEAST_SHARE = 0.003
+# Rounding mostly moves an eigenvalue by up to an eighth of its error bound. At this multiple of the
+# bound, that leaves a standard error within about 3%.
+_CLEAR = 2
 _LARGEST_RESOLUTION = 1e-3  # A squared share above this always counts, however much H drifts.
 
 _NOT_FINITE, _NOT_STATIONARY, _SADDLE = range(1, 4)
@@ -152,7 +155,7 @@ def _inverted(
     drift = _dense.drift(found, hessians.change)
     # The second differences had longer steps, so their change also holds the error of the first.
     shifts = jnp.maximum(drift.of_values, by_differences * drift.of_products)
-    is_flat = abs(found.values) <= jnp.maximum(found.error, shifts / _system.MOST_DRIFT)
+    is_flat = abs(found.values) <= jnp.maximum(_CLEAR * found.error, shifts / _system.MOST_DRIFT)
     weights = jnp.where(is_flat, 0, 1 / found.values)
     matrix = times(found.directions.T * weights[None, :], found.directions)
     matrix = (matrix + matrix.T) / 2

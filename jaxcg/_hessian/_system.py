@@ -109,6 +109,8 @@ def is_explained(share: Array, error: Array | float, angle: Array, amplification
         angle: The `turn` of the flat directions.
         amplification: ‖H‖ b·y / ‖b‖², for the solution y without them.
     """
+    # Where all of H drifts, x is beside no line of minima, and drift explains nothing.
+    angle = jnp.where(angle <= MOST_DRIFT, angle, 0)
     inexact = _MARGIN * (error / FEW_ROUNDINGS + angle) + jnp.sqrt(WEAK * error)
     return share <= jnp.minimum(inexact * jnp.sqrt(jnp.maximum(amplification, 1)), MOST_ERROR)
 
