@@ -153,7 +153,8 @@ def _as_reduction(
     An element's slots hold nothing, the inputs or the results, and its last says which. Combining
     two gives the results if either holds anything, so the order of combining does not matter.
     """
-    slots, homes = list(inputs), list(range(kept))
+    # The jaxpr keeps `combine`, so JAX's leak checker would reject one that refers to the inputs.
+    slots, homes, count = list(inputs), list(range(kept)), len(inputs)
     for dtype in returned:
         free = (i for i, slot in enumerate(slots) if slot.dtype == dtype and i not in homes)
         homes.append(next(free, len(slots)))
@@ -165,7 +166,7 @@ def _as_reduction(
         b_wins = lax.bitwise_or(lax.eq(b[-1], _INPUTS), lax.eq(a[-1], _NOTHING))
         *winner, holds = (lax.select(b_wins, q, p) for p, q in zip(a, b, strict=True))
         is_due = lax.eq(holds, _INPUTS)
-        for home, result in zip(homes[kept:], body(winner[: len(inputs)]), strict=True):
+        for home, result in zip(homes[kept:], body(winner[:count]), strict=True):
             winner[home] = lax.select(is_due, result, winner[home])
         return [*winner, lax.select(is_due, _RESULTS, holds)]
 

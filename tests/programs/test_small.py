@@ -77,3 +77,10 @@ def test_a_derivative_in_a_loop(outer):
     command = [sys.executable, "-c", f"{LOSS}print(*{OUTER[outer]}.tolist())"]
     printed = subprocess.check_output(command, cwd=ROOT, text=True, timeout=300)
     np.testing.assert_allclose([float(word) for word in printed.split()], [np.e] * 2, atol=1e-6)
+
+
+def test_a_first_solve_passes_the_leak_checker():
+    """It runs in a process of its own, since the solver's parts are traced only once in each."""
+    code = f"{LOSS}with jax.checking_leaks(): print(float(loss(start)))"
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, timeout=300)
+    assert float(printed) == pytest.approx(np.sum((np.log([2, 3]) - 1) ** 2))
